@@ -1,1 +1,1 @@
-"""Estimates beside predictions, and the files that they are stored in."""
+"""Builds a run's summary of estimates and predictions, and writes and reads the files of stored results."""

@@ -1,4 +1,5 @@
-"""`calibration.json`: the station that fits a server's log, and each task's delay at it."""
+"""Writes and reads a calibration's result: the station fitted to a server's log, and each task's delay at
+that station."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypedDict, cast
@@ -14,7 +15,8 @@ FILE, DELAYS = "calibration.json", "delays.parquet"
 
 
 class FitErrors(DelayErrors):
-    """The errors on the whole log, and on its later half when only the earlier was fitted."""
+    """The errors of a station fitted to the whole log. `held_out` has the errors on the log's later half, of
+    a station fitted only to the earlier half."""
 
     held_out: DelayErrors
 
@@ -49,7 +51,7 @@ class StationFit(TypedDict):
 
 
 def station_toml(fit: StationFit) -> str:
-    """Returns the station as a scenario's table."""
+    """Returns the fitted station as a `[station]` table in TOML, ready to paste into a scenario."""
     lines = ["[station]"]
     for key, value in fit["station"].items():
         text = f"{{ contention = {value['contention']:.7g} }}" if key == "speedup" else f"{value:.7g}"

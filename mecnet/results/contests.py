@@ -1,4 +1,5 @@
-"""`comparison.json`: policies, protocols or controllers on the same tasks, and the tables made from it."""
+"""Stores a comparison of policies, protocols or controllers on the same tasks: `comparison.json` and its CSV
+tables."""
 
 from pathlib import Path
 from typing import Any, NamedTuple, NotRequired, TypedDict
@@ -36,14 +37,16 @@ PERCENTILES = {"p95": 0.95, "p99": 0.99}
 
 
 def measure_of(name: str) -> Measure:
-    """Describes a measure. A user's metric goes by its own name, and its unit is unknown."""
+    """Returns the title and unit of a compared figure. A user's metric has its own name as its title, and no
+    unit."""
     return MEASURES[name] if (metric := metric_in(name)) is None else Measure(None, metric, "")
 
 
 class EntrantResult(TypedDict):
-    """One policy, protocol or controller. `code` is the hash of a user's own, and None for a built-in one.
+    """The results of one compared policy, protocol or controller. `code` is a hash of a user's code, and None
+    for a built-in one.
 
-    `differences` is by the other one's name, and then by measure: this one's mean less the other's.
+    `differences[other][measure]` is this entrant's mean less that of the entrant named `other`.
     """
 
     name: str
@@ -56,8 +59,9 @@ class EntrantResult(TypedDict):
 class Contest(TypedDict):
     """The content of `comparison.json`. docs/batches.md gives the main keys' meanings.
 
-    Differences are paired over so many `units` of the kind `unit`: replications, or stretches of rounds or of
-    time. `profit_per` is "round" or "replication". The other keys are as in a run's summary.
+    Differences are paired over `units` independent samples, whose kind `unit` names: replications, groups of
+    rounds or intervals of time. `profit_per` is "round" or "replication". The other keys are as in a run's
+    summary.
     """
 
     format: int

@@ -27,14 +27,14 @@ _MOST_TASKS = 5000
 
 
 class Distributions(TypedDict):
-    """Each program's "edge_delay" and "delay" at these levels of their distributions."""
+    """The quantiles of the busiest programs' "edge_delay" and "delay", at the probabilities in `levels`."""
 
     levels: list[float]
     programs: dict[str, dict[str, list[float | None]]]
 
 
 class Round(TypedDict):
-    """One round's offloaded tasks, column by column."""
+    """The offloaded tasks of one example round at one station. Each list has an entry for each task."""
 
     round: int
     station: str
@@ -53,7 +53,7 @@ class PriceHistory(TypedDict):
 
 
 class ListedEvent(TypedDict):
-    """A change that the scenario asked for."""
+    """One of the scenario's events: at the time `at`, the setting `key` changes to `value`."""
 
     at: float
     key: str
@@ -72,9 +72,10 @@ class Map(TypedDict):
 
 
 class StageTimes(TypedDict):
-    """A program's tasks that finished remotely, or locally: their share of all, and each stage's mean.
+    """The mean `seconds` in each stage for those of a program's tasks that finished remotely, or locally, and
+    their `share` of its tasks.
 
-    Those that a protocol `split` have an entry of their own.
+    Tasks that a user's protocol `split` have an entry of their own.
     """
 
     program: str
@@ -125,7 +126,8 @@ def _distributions(measured: Measurements, busiest: list[int]) -> Distributions:
 
 
 def _stages_of_runs(measured: Measurements, runs: RunSums, j: int) -> list[StageTimes]:
-    """The stages of a task that ran in pieces are those of the runs that it waited for."""
+    """Returns the stage times of program `j` under a user's protocol. A task's stages are those of the runs
+    on its critical path."""
     tally = measured.tally
     return [
         {
@@ -196,7 +198,7 @@ def _round(measured: Measurements) -> Round | None:
 
 
 def _story(measured: Measurements) -> Story | None:
-    """One of the first tasks under a user's protocol, for the sequence chart."""
+    """Picks one of the first tasks under a user's protocol, and returns its story for the sequence chart."""
     scenario, first, journal = measured.setup.scenario, measured.first_tasks, measured.journal
     if not (first.tasks and journal):
         return None
@@ -209,7 +211,11 @@ def _story(measured: Measurements) -> Story | None:
 
 
 def _seconds_of_arrivals(setup: Setup) -> Floats:
-    """By bin. Aligned periods fall unevenly into bins, so a bin stands for the periods that begin in it."""
+    """Returns the seconds of arrivals that each time bin stands for, to turn its counts into rates.
+
+    That is the bin's width, except with aligned periodic arrivals. Those fall unevenly into bins, so a bin
+    stands for the periods that begin in it.
+    """
     scenario, arrivals = setup.scenario, setup.model.arrivals
     width = scenario.duration / TIME_BINS
     if not arrivals.aligned or not arrivals.period or not 1 <= width / arrivals.period < 1000:
@@ -279,7 +285,8 @@ def describe_map(topology: Topology, provider: int | None = None) -> Map:
 
 
 def make_details(measured: Measurements, predicted: bool = True) -> Details:
-    """Without `predicted`, the tasks were not those of the game, and no curve is predicted."""
+    """Returns the content of `details.json`. Pass `predicted=False` if the tasks were not drawn from the
+    scenario; the predicted curves are then left out."""
     scenario, layout = measured.setup.scenario, measured.setup.scenario.layout
     busiest = _busiest(measured)
     return {

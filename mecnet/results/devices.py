@@ -15,7 +15,8 @@ from mecnet.model.records import counts_energy
 
 
 class Overlap(TypedDict):
-    """The shares of local runs and of uploads that began while their device was busy with another."""
+    """The shares of local computations and of uploads that began while the device's CPU or transmitter was
+    busy with another task."""
 
     cpu: float | None
     transmitter: float | None
@@ -31,7 +32,7 @@ class AllLocal(TypedDict):
 
 
 class DeviceResults(AllLocal):
-    """Means per task, as devices see them."""
+    """The summary's `devices`: the delay, cost and energy of a task, over all devices and programs."""
 
     count: int
     delay: Estimate | None
@@ -51,8 +52,8 @@ class DeviceResults(AllLocal):
 
 
 def all_local(measured: Measurements, cost: Estimate | None, local: Measurements, means: Means) -> AllLocal:
-    """Returns the all-local figures from the run `local`, and their saving over the `cost` of the run
-    `measured`."""
+    """Returns the devices' means if nothing is offloaded, taken from the run `local`. `saving` is that cost
+    less the `cost` of the run `measured`."""
     tally, setup = local.tally, local.setup
     endless = means.unbounded.local_time or bool(tally.loads.overloaded(ALL_LOCAL).any())
     delay = per_task(tally.sample(tally.whole, "local_delay"), infinite=endless)
@@ -69,9 +70,10 @@ def all_local(measured: Measurements, cost: Estimate | None, local: Measurements
 
 
 def describe_devices(measured: Measurements, means: Means) -> DeviceResults:
-    """Returns the devices' means. The all-local ones are None in a closed stream that offloads.
+    """Returns the summary's means per task over all devices.
 
-    There, offloading or a protocol changes which tasks arise, so those figures take a run of their own.
+    The all-local means are None in a closed stream that offloads or has a user's protocol. Those change which
+    tasks arise, so the all-local means need a separate run.
     """
     scenario, model, tally = measured.setup.scenario, measured.setup.model, measured.tally
     wanted, energy = scenario.catalogue.weights > 0, counts_energy(scenario)

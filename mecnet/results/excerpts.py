@@ -15,9 +15,10 @@ USUAL_TASKS, USUAL_BLOCKS, MOST_ROWS = 2_000, 20_000, 100_000
 
 
 class Excerpt(NamedTuple):
-    """The tasks and messages that were under way at some time from `start` to `end`, each whole.
+    """The rows of a stored run for the tasks and messages that were under way at any time from `start` to
+    `end`.
 
-    `runs` is None unless a protocol steered the tasks.
+    `runs` is None unless a user's protocol steered the tasks.
     """
 
     start: float
@@ -26,7 +27,7 @@ class Excerpt(NamedTuple):
     runs: list[Row] | None
     messages: list[Row]
     blocks: list[Row]
-    """Those of the slotted uplink, with its requests."""
+    """The slotted uplink's transport blocks and scheduling requests."""
 
 
 def _rows(file: Path, wanted: Any) -> list[Row]:
@@ -49,7 +50,10 @@ def _end_of_usual_blocks(folder: Path, wanted: Any) -> float:
 
 
 def read_excerpt(folder: Path, start: float, end: float, replication: int, round: int) -> Excerpt:
-    """Without an `end`, the stretch has `USUAL_TASKS` tasks or `USUAL_BLOCKS` blocks at the most."""
+    """Reads the rows of one replication and round of a stored run, from `start` to `end`.
+
+    If `end` is infinite, the excerpt stops after `USUAL_TASKS` tasks or `USUAL_BLOCKS` transport blocks.
+    """
     if not (folder / "summary.json").is_file():
         raise InputError(f"{folder}: holds no run; name a folder that 'mecnet run' has written")
     if not (file := folder / "tasks.parquet").exists():

@@ -16,16 +16,18 @@ MEASURES = {
     "offload_probability": ("At the edge", "%"),
     "dropped": ("Dropped", "%"),
 }
-"""Each one's title and unit, by its name in a tally. One in "%" is a share, stored as a fraction."""
+"""The title and unit of each figure that is explained, by its name in a tally. A figure in "%" is stored as a
+fraction."""
 
 Estimates = dict[str, Estimate | None]
-"""By measure."""
+"""An estimate for each name in `MEASURES`."""
 
 
 class Effect(TypedDict):
-    """What one mechanism adds: each measure with it, less the same without it. `off` says what replaces it.
+    """What one mechanism adds to each measure: the mean with it, less the mean without it.
 
-    `without` has the means when it is off. If that run failed, `failure` says why, and every figure is None.
+    `off` says what replaces the mechanism, and `without` has the means when it is off. If that run failed,
+    `failure` says why, and every figure is None.
     """
 
     mechanism: str
@@ -43,8 +45,8 @@ class Effect(TypedDict):
 class Effects(TypedDict):
     """The content of `explanation.json`. docs/explain.md gives the main keys' meanings.
 
-    `profit_per` is "round" or "replication", and `priced` says whether tasks pay. `engine` is that of the
-    scenario as it is. The other keys are as in a run's summary.
+    `profit_per` is "round" or "replication", and `priced` says whether tasks pay. `engine` is the one that
+    ran the unchanged scenario. The other keys are as in a run's summary.
     """
 
     format: int

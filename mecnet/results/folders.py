@@ -1,4 +1,5 @@
-"""Folders of results: written whole or not at all, and never over files that are not ours."""
+"""Writes a result's folder completely or not at all, and never overwrites a file that mecnet did not
+write."""
 
 import json
 import os
@@ -78,7 +79,7 @@ def write_atomically(path: Path, data: str | bytes) -> None:
 
 
 def read_stored(path: Path) -> dict[str, Any]:
-    """A stored JSON document, in a format that this version can read."""
+    """Reads a stored JSON document. Raises `InputError` if it is missing, damaged or of a newer format."""
     try:
         document = json.loads(path.read_bytes())
     except OSError as error:
@@ -109,7 +110,8 @@ def holds_sweep(folder: Path) -> bool:
 
 
 def own_files(folder: Path) -> set[str]:
-    """The files of an earlier result in this folder."""
+    """Returns the names of the files that an earlier result wrote in this folder, according to its
+    manifest."""
     try:
         listed = read_stored(folder / MANIFEST)["files"]
         inside = {
@@ -121,7 +123,8 @@ def own_files(folder: Path) -> set[str]:
 
 
 def _foreign(folder: Path, names: Iterable[str]) -> Path | None:
-    """The first of these files that is there, and is not part of an earlier result."""
+    """Returns the first of these files that exists in the folder and is not part of an earlier result, or
+    None."""
     ours = own_files(folder)
     return next(
         (folder / name for name in names if os.path.lexists(folder / name) and name not in ours), None
@@ -149,9 +152,10 @@ def _list_files(folder: Path, names: Iterable[str]) -> None:
 
 
 def _move(folder: Path, moves: Mapping[Path, Path], listed: set[str]) -> None:
-    """Makes all the moves in order, or none, after which the folder's manifest is `listed`.
+    """Moves files in order, and then writes the names in `listed` to the folder's manifest. If a move fails,
+    all are undone.
 
-    Windows refuses to move a file that a spreadsheet has open.
+    That can happen on Windows, which refuses to move a file that a spreadsheet has open.
     """
     earlier, made = own_files(folder), []
     with held_signals():
@@ -181,7 +185,8 @@ def _seals_first(folder: Path, names: Iterable[str]) -> list[str]:
 
 
 def set_aside(folder: Path, names: Iterable[str], inner: str) -> None:
-    """Moves files of the result in a locked folder into an inner one, until the next result replaces them."""
+    """Moves these files of a locked folder's result into its subfolder `inner`, where they stay until the
+    next result replaces them."""
     if moved := _seals_first(folder, names):
         listed = (own_files(folder) - {*moved}) | {f"{inner}/{name}" for name in moved}
         _move(folder, {folder / name: folder / inner / name for name in moved}, listed)
@@ -211,9 +216,10 @@ def _commit(staging: Path, folder: Path, replace: bool) -> None:
 
 @contextmanager
 def staged_in(folder: Path, *, replace: bool = True) -> Iterator[Path]:
-    """A scratch folder whose files move into a locked `folder` if all goes well; otherwise nothing is left.
+    """Yields a scratch folder, and on success moves its files into `folder`, which must be locked. On failure
+    they are deleted.
 
-    With `replace`, they take the place of an earlier result there; without it, they join it.
+    With `replace`, they take the place of an earlier result there; without it, they are added to it.
     """
     clear_scratch(folder)
     staging = Path(tempfile.mkdtemp(prefix=PARTIAL, dir=folder))
@@ -251,6 +257,6 @@ def claimed(folder: Path, *, force: bool) -> Iterator[None]:
 
 @contextmanager
 def staged(folder: Path, *, force: bool) -> Iterator[Path]:
-    """As `staged_in`, for a folder that is `claimed` first."""
+    """Creates and locks `folder`, and yields a scratch folder whose files move into it on success."""
     with claimed(folder, force=force), staged_in(folder) as staging:
         yield staging

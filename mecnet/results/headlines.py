@@ -1,4 +1,4 @@
-"""The headline of a run that is about what devices get, and not about a formula."""
+"""Writes the headline of a run that reports the devices' results, in place of a verdict on a formula."""
 
 from mecnet.analysis.measure.estimates import percent
 from mecnet.digits import significant
@@ -6,7 +6,8 @@ from mecnet.results.shapes import Summary
 
 
 def what_devices_got(summary: Summary) -> str:
-    """Gives the mean delay, the deadlines missed and the energy, as far as they are known."""
+    """Returns sentences that give a run's mean delay, missed deadlines, drops and energy, as far as they are
+    known."""
     devices, stations = summary["devices"], summary["station_energy"]
     delay, missed, dropped = devices["delay"], devices["missed_deadlines"], devices["dropped"]
     drops = dropped["mean"] if dropped else 0.0

@@ -19,7 +19,8 @@ from mecnet.scenario.destinations import CLOUD, destinations_of
 
 
 class Flow(TypedDict):
-    """The tasks of one station's devices that ran at one place, in a round or a replication."""
+    """The tasks of one `station`'s devices that ran at one `server`. Counts and payments are per round or
+    replication, and times are means per task."""
 
     station: str
     server: str
@@ -31,7 +32,8 @@ class Flow(TypedDict):
 
 
 class LinkUse(TypedDict):
-    """A link's bits in a round or a replication. In a stream, `use` is their share of what it can carry."""
+    """The bits that a backhaul link carried per round or replication. In a stream, `use` is their share of
+    its capacity."""
 
     name: str
     ends: list[str | None]
@@ -42,7 +44,7 @@ class LinkUse(TypedDict):
 
 
 class CloudResult(TypedDict):
-    """The cloud's tasks and takings in a round or a replication, and the mean time on its CPUs.
+    """The cloud's tasks and revenue per round or replication, and a task's mean time on its CPUs.
 
     In a stream, `load` is the work that it was given over what its cores can do, if they are limited.
     """
@@ -56,7 +58,8 @@ class CloudResult(TypedDict):
 
 
 class NetworkResult(TypedDict):
-    """`forwarded` counts the tasks that ran at another station than their own, over the whole run."""
+    """The summary's `network`: the flows between places, the links and the cloud. `forwarded` counts the
+    tasks of the whole run that ran at a station other than their own."""
 
     forwarded: int
     flows: list[Flow]
@@ -66,21 +69,23 @@ class NetworkResult(TypedDict):
 
 
 class Handovers(TypedDict):
-    """Results whose device had changed station, over the whole run."""
+    """Counts the tasks whose device changed station before the result came back, over the whole run. The
+    result either `followed` the device or was `lost`."""
 
     followed: int
     lost: int
 
 
 def handovers(measured: Measurements) -> Handovers | None:
-    """None unless devices move among several stations."""
+    """Returns the run's counts of handovers, or None unless devices move among several stations."""
     if not measured.setup.model.mobility or measured.tally.stations == 1:
         return None
     return {"followed": measured.counts["handovers"], "lost": measured.counts["handovers_lost"]}
 
 
 def _cloud_load(measured: Measurements, traffic: RouteSums) -> float | None:
-    """A protocol's runs that were cancelled in the cloud count with the cycles that they used."""
+    """Returns the cloud's load. Runs that a user's protocol cancelled there count with the cycles that they
+    used."""
     runs, cloud, load = measured.tally.runs, measured.setup.model.cloud, traffic.cloud_load
     if load is None or not (runs and cloud and cloud.cores):
         return load
@@ -89,7 +94,8 @@ def _cloud_load(measured: Measurements, traffic: RouteSums) -> float | None:
 
 
 def describe_network(measured: Measurements, traffic: RouteSums, judgement: Judgement) -> NetworkResult:
-    """Flows that no task took and none was expected to, and links that carried nothing, are left out."""
+    """Returns the summary's `network`. It leaves out links that carried nothing, and flows that no task took
+    and none was expected to take."""
     setup, scenario, tally, flows = (
         measured.setup,
         measured.setup.scenario,

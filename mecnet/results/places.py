@@ -11,7 +11,7 @@ from mecnet.results.programs import ProgramResult, ProgramWriter
 
 
 class TaskCounts(TypedDict):
-    """All tasks, warm-up included, by how they ended."""
+    """The number of tasks, warm-up included: `generated` in all, and by how they ended."""
 
     generated: int
     local: int
@@ -23,7 +23,7 @@ class TaskCounts(TypedDict):
 
 
 class Place(TypedDict):
-    """What is measured both at each station and over all of them."""
+    """The results that a summary gives both for each station and for all stations together."""
 
     profit: Estimate | None
     tasks: TaskCounts
@@ -41,7 +41,7 @@ class Place(TypedDict):
 def describe_place(
     measured: Measurements, judgement: Judgement, write: ProgramWriter, station: int | None
 ) -> Place:
-    """One station's results, or all stations' pooled."""
+    """Returns one station's results, or those of all stations together if `station` is None."""
     tally, group = measured.tally, measured.tally.station(station)
     statuses = (tally.sums.statuses.sum(axis=0) if station is None else tally.sums.statuses[station]).tolist()
     predictions, energy = judgement.predictions, judgement.energy

@@ -1,4 +1,4 @@
-"""The stations' plans, as users see them."""
+"""Turns the stations' plans into what `mecnet solve` prints and a run's summary holds."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -18,7 +18,7 @@ from mecnet.version import FORMAT
 
 
 class ProgramPlan(TypedDict):
-    """One program at one station. Prices, δ and thresholds are in seconds per cycle."""
+    """The plan for one program at one station. Prices, δ and thresholds are in seconds per cycle."""
 
     name: str
     cached: bool
@@ -42,7 +42,7 @@ class StationPlan(TypedDict):
     downlink_stretch: float
     programs: list[ProgramPlan]
     gain: NotRequired[float | None]
-    """Among competing stations, what it could still gain by changing its plan alone."""
+    """If stations compete, the profit that this one could still gain by changing only its own plan."""
 
 
 class PlanSummary(TypedDict):
@@ -108,7 +108,8 @@ def _remarks(setup: Setup, kind: str, pick: Callable[[Iterable[str]], list[str]]
 
 
 def describe_plans(setup: Setup) -> PlanSummary:
-    """A plan whose game leaves out one of the scenario's mechanisms proves nothing, and has no `gap`."""
+    """Returns the summary of all stations' plans. Their optimality `gap` is None if the game leaves out any
+    of the scenario's mechanisms, since it would then prove nothing."""
     scenario, game, moving = setup.scenario, setup.model.game, setup.model.mobility
     profits, certified = planned_profits(setup), not setup.model.why_not(Assumption.PLAN)
     stations: list[StationPlan] = [

@@ -1,4 +1,4 @@
-"""A sweep's folder: the store of its finished points, and the files that sum them up."""
+"""Stores each finished point of a sweep, so that the sweep can resume, and writes its summary and tables."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -30,7 +30,7 @@ _MOST_WARNINGS = 12
 
 
 class Finished(TypedDict):
-    """What is stored of a point."""
+    """What is stored of a sweep's finished point: its rows of the table, and its warnings and notes."""
 
     format: int
     rows: list[Row]
@@ -55,7 +55,8 @@ class Store:
                 self.earlier = read_stored(place / "sweep.json").get("hashes", [])
 
     def begin(self) -> None:
-        """Puts the last sweep's tables and figures where nobody will take them for this one's.
+        """Moves the previous sweep's tables and figures into the subfolder `outdated`, so that nobody takes
+        them for this sweep's.
 
         Its scenario and inputs stay, since they may be what is being swept.
         """

@@ -36,9 +36,11 @@ class Delay(Estimate):
 
 
 class Causes(TypedDict):
-    """The two parts of expected-m's excess over the measured edge delay, in seconds.
+    """Why the expected-m approximation exceeds the measured edge delay, as two parts in seconds.
 
-    It also takes each upload to have the band to itself, and `shared_band` is the wait that this leaves out.
+    `early_finishers` is due to tasks that finish and free the CPU for the rest, and `staggered_uploads` to
+    tasks that reach it at different times. The approximation also assumes that each upload has the band to
+    itself, and `shared_band` is the wait that this leaves out.
     """
 
     early_finishers: float
@@ -47,7 +49,7 @@ class Causes(TypedDict):
 
 
 class PhaseProgram(TypedDict):
-    """One program in one phase. `predicted` and `error` have a key for each formula."""
+    """One program's results in one phase of a stream. `predicted` and `error` have a key for each formula."""
 
     name: str
     tasks: int
@@ -63,10 +65,11 @@ class PhaseProgram(TypedDict):
 
 
 class ProgramResult(PhaseProgram):
-    """One program over the whole run, at one station or at all.
+    """One program's results over the whole run, at one station or at all.
 
-    At a station, `tasks` and `offloaded` are those of its own devices, wherever they ran. `served` counts the
-    tasks that ran on its CPU, whoever sent them, or a protocol's runs, and `edge_delay` is of those.
+    At a station, `tasks` and `offloaded` count the tasks of its own devices, wherever they ran. `served`
+    counts the tasks (or a protocol's runs) that ran on its CPU, whoever sent them, and `edge_delay` is the
+    delay of those.
     """
 
     served: int
@@ -79,7 +82,8 @@ class ProgramResult(PhaseProgram):
 
 
 def _label_of_hits(stations: Label, shares: Floats, measured: Measurements) -> Label:
-    """Labels the prediction of hits over all stations, given each one's predicted `shares` of hits."""
+    """Returns the label of the predicted cache hit rate over all stations. `stations` is the weakest of their
+    own labels, and `shares` has their predicted hit rates."""
     model = measured.setup.model
     if not stations["status"]:
         return stations
@@ -93,7 +97,8 @@ def _label_of_hits(stations: Label, shares: Floats, measured: Measurements) -> L
 
 
 class ProgramWriter:
-    """Describes the programs at a station, or at all if that is None. `labels` is for predicted hits."""
+    """Builds the programs' part of a summary. Call it with a station, or with None for all stations together.
+    `labels` has the label of the predicted cache hit rate, if there is one."""
 
     def __init__(self, measured: Measurements, predictions: Predictions, means: Means) -> None:
         self._setup, self._tally = measured.setup, measured.tally
@@ -147,7 +152,8 @@ class ProgramWriter:
         }
 
     def __call__(self, station: int | None) -> list[ProgramResult]:
-        """A lone station's programs are those of the whole, so the summary holds one list for both."""
+        """Returns each program's results at a station, or over all if `station` is None. With one station,
+        both are the same list."""
         if station is None or self._tally.stations == 1:
             return self._pooled
         return [

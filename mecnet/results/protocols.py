@@ -9,7 +9,8 @@ from mecnet.model.records import REASONS
 
 
 class RunsAtPlace(TypedDict):
-    """The runs asked of one kind of place. Of the `cycles` used, `wasted_cycles` went to runs not done."""
+    """Counts a protocol's runs at one kind of place. Of the `cycles` used, `wasted_cycles` went to runs that
+    did not finish."""
 
     started: int
     done: int
@@ -18,7 +19,8 @@ class RunsAtPlace(TypedDict):
 
 
 class RunTotals(RunsAtPlace):
-    """All runs, the same by "local", "edge" and "cloud", and how many were not done for each reason.
+    """Counts all of a protocol's runs. `places` has the same counts for "local", "edge" and "cloud", and
+    `reasons` counts the unfinished runs by cause.
 
     `choices` is how often the protocol asked the policy, by `task.choose()`.
     """

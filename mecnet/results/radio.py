@@ -1,4 +1,5 @@
-"""What a run's results say of its uplinks: the parts of uploads' time, and the data of the figures."""
+"""The uplinks' part of a run's results: where uploads spend their time, and the data for the radio's
+figures."""
 
 from typing import TypedDict
 
@@ -16,10 +17,11 @@ _METRES_A_DEGREE = 111_195.0
 
 
 class Coverage(TypedDict):
-    """The SNR in dB at each distance from a station, without shadowing or fading, and the stations.
+    """The data for the coverage map. `snr` is the SNR in dB at each `distance` from a station, without
+    shadowing or fading.
 
-    `points` are in metres, `rise` is the mean dB that each lost to interference, and `least` the SINR in dB
-    below which there is no link.
+    `points` has the stations' positions in metres, and `rise` the mean dB that each station's uploads lost to
+    interference. `least` is the SINR in dB below which there is no link.
     """
 
     distance: list[float]
@@ -30,7 +32,8 @@ class Coverage(TypedDict):
 
 
 class RadioDetails(TypedDict):
-    """`curves` are quantiles at `levels`: of linear SINRs, and of rates in bit/s."""
+    """The data for the radio's figures. `curves` has quantiles, at `levels`, of SNR and SINR as linear ratios
+    and of rates in bit/s."""
 
     levels: list[float]
     curves: dict[str, list[float]]
@@ -81,7 +84,8 @@ class ProgramUploads(TypedDict):
 
 
 def describe_uploads(setup: Setup, tally: Tally) -> list[ProgramUploads] | None:
-    """Returns None without the slotted uplink."""
+    """Returns the mean parts of each program's upload delay on the slotted uplink, or None without that
+    uplink."""
     if not tally.upload_parts:
         return None
     names, means = setup.scenario.catalogue.names, tally.upload_parts.means(by_ends=tally.by_ends)

@@ -15,7 +15,7 @@ from mecnet.progress import tracked
 from mecnet.results.shapes import Summary
 
 Row = dict[str, Any]
-"""A value for each column, some of which are the keys that a user swept."""
+"""One row of a sweep's table, by column name. The swept keys are among the columns."""
 
 _OTHERS = [key for key in FORMULAS if key != "expected_m"]
 _TEXT = (
@@ -35,7 +35,8 @@ _BLOCK = 10_000
 
 
 def metric_column(name: str) -> str:
-    """Names the column of a user's metric. A "_" after `wait_high` keeps it from the interval of `wait`."""
+    """Returns the column name of a user's metric. A name such as `wait_high` gets a trailing "_", so that it
+    cannot clash with the upper limit of a metric `wait`."""
     return _METRIC + name + "_" * bool(re.search(r"_(low|high)_*\Z", _METRIC + name))
 
 
@@ -133,7 +134,8 @@ def _row(summary: Summary, number: int) -> Row:
 
 
 def point_rows(summary: Summary) -> list[Row]:
-    """Returns a row for each program. Those after the first have only the columns that differ from it."""
+    """Returns the rows of one sweep point, one for each program. Rows after the first have only the columns
+    that differ from the first."""
     rows = (_row(summary, number) for number in range(len(summary["programs"])))
     first = next(rows)
     return [first, *({name: value for name, value in row.items() if value != first[name]} for row in rows)]
@@ -154,7 +156,8 @@ def to_csv(columns: Sequence[str], rows: Sequence[Row], *, header: bool = True) 
 
 
 def write_results(folder: Path, keys: Sequence[str], points: Sequence[Sequence[Row]]) -> None:
-    """Writes a sweep's two tables, a block at a time. Each point's rows are shortened as by `point_rows`."""
+    """Writes a sweep's `results.parquet` and `results.csv`, a block of rows at a time. `keys` are the swept
+    keys, and each point's rows are as `point_rows` returns them."""
     import pyarrow as pa
     import pyarrow.parquet as pq
 

@@ -20,7 +20,8 @@ from mecnet.results.radio import ProgramUploads
 
 
 class PhaseResult(TypedDict):
-    """A stream between two events. One that `settled` leaves out the time that this took."""
+    """The results of one phase of a stream, the time between two events. If it `settled`, they cover only the
+    time from `measured_from` on."""
 
     start: float
     end: float
@@ -42,7 +43,8 @@ class StationResult(Place):
 
 
 class Offloaders(TypedDict):
-    """The distribution of m, beside the binomial of independent decisions."""
+    """The measured distribution of m, the number of a station's devices that offload in a round, beside the
+    binomial that independent decisions would give. Both lists start at m = `first`."""
 
     mean: Estimate | None
     std: float

@@ -23,7 +23,8 @@ if TYPE_CHECKING:
 
 @contextmanager
 def reading(folder: Path) -> Iterator[None]:
-    """Blames the stored result for a key or a value that is not as it should be."""
+    """Turns errors from missing or malformed keys and files into an `InputError` that calls the stored result
+    damaged."""
     try:
         yield
     except InputError:

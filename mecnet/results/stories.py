@@ -24,7 +24,8 @@ class Span(TypedDict):
 
 
 class Leg(TypedDict):
-    """A run, with the stages that it reached, in order. `reason` says why it is not done, or is None."""
+    """One run of a task, with the stages that it reached, in order. `reason` says why it did not finish, or
+    is None."""
 
     place: str
     share: float
@@ -46,7 +47,7 @@ class Exchange(TypedDict):
 
 
 class Story(TypedDict):
-    """One task, from its arrival to its finish."""
+    """One task from its arrival to its finish: its runs (`legs`) and the messages about it."""
 
     task: int
     device: str
@@ -60,7 +61,7 @@ class Story(TypedDict):
 
 
 def device_name(number: int) -> str:
-    """A real client of the server has no number."""
+    """Returns "device N", or "client" for a real client of the live server, whose number is negative."""
     return f"device {number}" if number >= 0 else "client"
 
 
@@ -94,7 +95,8 @@ def _leg(run: Row) -> Leg:
 
 
 def _only_run(task: Row) -> list[Row]:
-    """The run that finished a task which no protocol steered. Its row keeps no stages of one that failed."""
+    """Returns the single run of a task that no protocol steered, rebuilt from its row. A dropped task has
+    none, and one that fell back has only its local run, since the row keeps no failed attempt."""
     run = {"share": 1.0, "reason": None, "end": task["finish"]}
     if task["status"] == "dropped":
         return []
@@ -119,7 +121,8 @@ def _by_task(rows: Iterable[Row]) -> dict[int, list[Row]]:
 
 
 def tell(tasks: Iterable[Row], runs: Iterable[Row] | None, messages: Iterable[Row] = ()) -> list[Story]:
-    """The stories of one replication's tasks. `runs` is None unless a protocol steered them."""
+    """Returns the story of each of one replication's tasks. `runs` is None unless a user's protocol steered
+    them."""
     runs_of, messages_of = _by_task(runs or ()), _by_task(messages)
     return [
         {
@@ -138,9 +141,10 @@ def tell(tasks: Iterable[Row], runs: Iterable[Row] | None, messages: Iterable[Ro
 
 
 def most_telling(stories: Sequence[Story]) -> Story | None:
-    """Of the tasks with the most runs and messages that a chart can hold, the one of median delay.
+    """Picks the story for the sequence chart: among those with the most runs and messages that still fit the
+    chart, the one of median delay.
 
-    A run away from the device counts for more than one on it. If no task fits, the least busy is cut short.
+    Ties go to stories with more runs away from the device. If none fits, the smallest is cut short.
     """
 
     def size(story: Story) -> int:

@@ -41,7 +41,8 @@ def versions() -> dict[str, str]:
 
 
 def _offloaders(measured: Measurements, predictions: Predictions) -> Offloaders | None:
-    """The distribution of m over rounds and stations, beside the binomial of independent decisions."""
+    """Returns the distribution of the number of offloading devices, over rounds and stations, beside the
+    binomial that independent decisions would give."""
     from scipy.special import gammaln, xlog1py, xlogy
 
     counts = measured.tally.sums.offloaders
@@ -85,7 +86,8 @@ def remark(summary: Summary, remarks: Sequence[str]) -> None:
 
 @stage("Summarising")
 def summarise(measured: Measurements, engine: str, predicted: bool = True) -> Summary:
-    """Returns a run's summary. Predictions are null without `predicted`, as for a server's clients."""
+    """Returns a run's summary. Pass `predicted=False` if the tasks were not drawn from the scenario, as with
+    the live server's clients; predictions are then null."""
     setup, scenario, tally = measured.setup, measured.setup.scenario, measured.tally
     journal, rounds, means, plan = (
         measured.journal,

@@ -84,7 +84,8 @@ def _origins(scenario: Scenario, records: Records, replication: int) -> dict[str
 
 
 def task_table(scenario: Scenario, records: Records, replication: int, first: int) -> Any:
-    """Records as the rows that users see. `first` is the first one's number in its replication."""
+    """Returns records as rows of `tasks.parquet`. `first` is the number of the first task within its
+    replication."""
     records = with_unknown_energy(scenario, records)
     columns = _quantities(records, UNITS) | _origins(scenario, records, replication)
     columns |= {
@@ -96,7 +97,7 @@ def task_table(scenario: Scenario, records: Records, replication: int, first: in
 
 
 def run_table(scenario: Scenario, runs: Runs, replication: int) -> Any:
-    """A protocol's runs as the rows that users see."""
+    """Returns a protocol's runs as rows of `runs.parquet`."""
     done = pa.py_buffer(np.packbits(runs.done, bitorder="little"))
     columns = _quantities(runs, RUN_UNITS) | _origins(scenario, runs, replication)
     columns |= {
@@ -127,7 +128,8 @@ def _event_table(scenario: Scenario, events: Sequence[Message], replication: int
 
 
 def delivery_table(scenario: Scenario, deliveries: Sequence[Delivery], replication: int) -> Any:
-    """A protocol's own messages as rows of the log. `station` or `device` is the sender."""
+    """Returns a user's protocol's messages as rows of `messages.parquet`. The column `station` or `device`
+    names the sender."""
     lines, count = dict(zip(Delivery._fields, zip(*deliveries, strict=True), strict=True)), len(deliveries)
     columns: dict[str, Any] = lines | {
         "replication": [replication] * count,
@@ -144,7 +146,8 @@ def delivery_table(scenario: Scenario, deliveries: Sequence[Delivery], replicati
 
 
 def block_table(scenario: Scenario, blocks: bytearray, slot: float, replication: int) -> Any:
-    """The slotted uplink's blocks and requests as rows. A `slot` lasts so many seconds."""
+    """Returns the slotted uplink's transport blocks and requests as rows of `blocks.parquet`. `slot` is a
+    slot's length in seconds."""
     rows = np.frombuffer(blocks, BLOCK_ROW)
     columns = [
         *map(_column, (np.full(len(rows), replication), rows["round"], rows["start"], rows["start"] + slot)),

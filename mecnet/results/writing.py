@@ -24,7 +24,8 @@ def input_hashes(sources: Mapping[str, Source]) -> dict[str, str]:
 
 
 def own_logic_note(*logic: object) -> str:
-    """Returns a comment for a stored scenario that names the user's objects, which it cannot hold."""
+    """Returns a TOML comment that names the user's policy, controller or protocol, which a stored scenario
+    cannot hold. It is empty if there is none."""
     each = (repr(one) if isinstance(one, str) else type(one).__name__ for one in logic if one is not None)
     names = " and ".join(dict.fromkeys(each))
     return names and f"# This was run with {names}; pass that again to repeat the result.\n\n"
@@ -36,7 +37,8 @@ def write_details(folder: Path, details: Mapping[str, object]) -> None:
 
 
 def write_scenario(folder: Path, scenario: Scenario, *logic: object) -> None:
-    """Writes a scenario and its input files, with a comment that names the user's objects that ran on it."""
+    """Writes a scenario and its input files. A comment names the user's policy, controller or protocol in
+    `logic`."""
     store_inputs(folder, scenario.sources)
     (folder / "scenario.toml").write_text(
         own_logic_note(*logic) + name_comment(scenario.document) + to_toml(scenario), encoding="utf-8"
