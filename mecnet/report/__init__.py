@@ -1,1 +1,1 @@
-"""Stored results in words, tables, figures and a page."""
+"""Turns stored results into sentences, tables, figures and an HTML page."""

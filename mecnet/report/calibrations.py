@@ -20,7 +20,8 @@ def _errors(errors: DelayErrors) -> str:
 
 
 def findings(fit: StationFit) -> list[str]:
-    """Says which kind was chosen, how well it fits, and what the log cannot tell."""
+    """Returns sentences on which kind of station was chosen, how well it fits, and what the log cannot
+    show."""
     return [
         f"The simplest station that the log supports has {fit['kind']}.",
         f"It misses a task's delay by {_errors(fit['error'])}.",
@@ -30,7 +31,7 @@ def findings(fit: StationFit) -> list[str]:
 
 
 def text_table(fit: StationFit) -> tuple[list[str], list[list[str]]]:
-    """The headers and rows: each kind's best station, and its errors."""
+    """Returns the headers and rows of a table of the best station of each kind, with its errors."""
 
     def row(
         kind: str, station: dict[str, object], whole: DelayErrors, later: DelayErrors | None

@@ -1,4 +1,4 @@
-"""A comparison as tables for the terminal and for LaTeX, and as a figure."""
+"""Presents a comparison of policies, protocols or controllers as text and LaTeX tables, and as a figure."""
 
 import math
 from collections.abc import Callable
@@ -40,7 +40,11 @@ def _shown(contest: Contest) -> list[str]:
 
 
 def estimate_cell(estimate: Estimate | None, scale: float, sign: str = "", latex: bool = False) -> str:
-    """Rounds to the second digit of the interval's shorter side, and to five significant digits at most."""
+    """Formats an estimate times `scale`, with its interval, for a table's cell. `sign` is "+" to show a plus
+    sign.
+
+    It rounds to the second digit of the interval's shorter side, and to at most five significant digits.
+    """
     if estimate is None:
         return "--" if latex else "–"
     low, high = estimate["low"], estimate["high"]
@@ -152,7 +156,8 @@ def caption(contest: Contest) -> str:
 
 
 def text_tables(contest: Contest) -> list[tuple[list[str], list[list[str]]]]:
-    """The headers and rows of the means, and of the differences."""
+    """Returns two tables, each as headers and rows: the entrants' means, and their differences from the
+    baseline."""
     headings = [_heading(contest, name) for name in _shown(contest)]
     means, differences = _blocks(contest, _shown(contest), latex=False)
     return [
@@ -178,16 +183,17 @@ def latex_table(contest: Contest) -> str:
 
 
 def _drops(result: EntrantResult) -> str:
-    """Returns what follows an entrant's name if it drops tasks, since that flatters its delays."""
+    """Returns a suffix such as " (drops 2.0%)" for the name of an entrant that drops tasks, since drops make
+    its delays look better."""
     dropped = result["means"].get("dropped")
     return f" (drops {percent(dropped['mean'])})" if dropped and dropped["mean"] else ""
 
 
 def differences_figure(contest: Contest) -> "Figure":
-    """A panel for each measure, and in it a row for each rival of the baseline.
+    """Draws each entrant's difference from the baseline, in a panel for each measure.
 
-    A metric that the baseline lacks has no differences from it, so its panel shows the means. The cost has
-    no panel where it is only the delay again.
+    If the baseline lacks a metric, that panel shows the means themselves. The cost gets no panel if it equals
+    the delay.
     """
     from matplotlib.figure import Figure
     from matplotlib.ticker import MaxNLocator

@@ -14,7 +14,7 @@ _INTERACTION = "interaction"
 
 
 def _measures(effects: Effects) -> list[str]:
-    """Leaves out profit where nothing is priced, and drops where no play had any."""
+    """Returns the measures to show. Profit is left out if nothing is priced, and drops if no run had any."""
     plays = [effects["means"], *(effect["without"] for effect in effects["effects"])]
     drops = any((share := means["dropped"]) and share["mean"] for means in plays)
     return [name for name in MEASURES if {"profit": effects["priced"], "dropped": drops}.get(name, True)]
@@ -25,7 +25,8 @@ def _scale(measure: str) -> float:
 
 
 def _rows(effects: Effects) -> dict[str, Estimates]:
-    """The effects by name. Their interaction follows, if there are several."""
+    """Returns each effect by its mechanism's name, followed by their interaction if there are several
+    mechanisms."""
     rows = {effect["mechanism"]: differences(effect) for effect in effects["effects"]}
     return rows | {_INTERACTION: effects["interaction"]} if len(rows) > 2 else rows
 
@@ -47,7 +48,8 @@ def caption(effects: Effects) -> str:
 
 
 def text_table(effects: Effects) -> tuple[list[str], list[list[str]]]:
-    """The headers and rows: the scenario's own means, and then the effects."""
+    """Returns the headers and rows of a table of the scenario's own means, followed by each mechanism's
+    effect."""
     measures = _measures(effects)
 
     def row(name: str, estimates: Estimates, sign: str) -> list[str]:
@@ -68,7 +70,8 @@ def legend(effects: Effects) -> list[str]:
 
 
 def effects_figure(effects: Effects) -> "Figure | None":
-    """A panel for each measure, and in it a bar for each effect. None if there is no mechanism."""
+    """Draws each mechanism's effect as a bar, in a panel for each measure. Returns None if there is no
+    mechanism."""
     import numpy as np
     from matplotlib.figure import Figure
     from matplotlib.ticker import MaxNLocator

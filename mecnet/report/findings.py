@@ -11,7 +11,8 @@ from mecnet.results.stored import reading
 
 
 def redraw_finding(folder: Path) -> Path | None:
-    """Returns the path of the figure, or of the document if it has none; None if the folder holds neither."""
+    """Redraws the explanation or calibration stored in a folder. Returns the figure's path, the JSON file's
+    if there is no figure, or None if the folder holds neither kind of result."""
     documents = (folder / name for name in (explanations.FILE, calibrations.FILE))
     if (document := next(filter(Path.exists, documents), None)) is None:
         return None

@@ -24,7 +24,8 @@ def unit_of(key: str, written: str = "") -> str:
 
 
 def prefixed(unit: str, values: Iterable[float]) -> tuple[float, str]:
-    """A multiple of the unit in which these values read well: its size and its name."""
+    """Chooses the SI prefix that suits these values, and returns the prefixed unit's size and name, such as
+    (1e6, "MHz")."""
     most = max(map(abs, values), default=0)
     if not most or unit not in _PREFIXES:
         return 1.0, unit
@@ -38,7 +39,7 @@ def number(value: float) -> str:
 
 
 def quantity(amount: float, unit: str) -> str:
-    """Writes an amount in the multiple of its unit in which it reads well."""
+    """Formats an amount with its unit and a suitable SI prefix, such as "2.5 GHz"."""
     size, name = prefixed(unit, [amount])
     return f"{number(amount / size)} {name.removeprefix('1')}".strip()
 
@@ -57,7 +58,8 @@ def _listed(key: str, given: Any) -> str:
 
 
 def value(key: str, given: Any, written: str = "") -> str:
-    """One value of the key, with its unit."""
+    """Formats a value of a scenario key for display, with its unit. `written` is the unit that the user gave
+    it in, if any."""
     if str(given).lower() in ("true", "false"):
         return "yes" if str(given).lower() == "true" else "no"
     if isinstance(given, Real):

@@ -61,7 +61,7 @@ def flow_headers(summary: Summary) -> list[str]:
 
 
 def flow_rows(network: NetworkResult, most: int) -> Rows:
-    """The largest flows that leave their station."""
+    """Returns table rows for the `most` largest flows of tasks that ran away from their own station."""
     away = [flow for flow in network["flows"] if flow["station"] != flow["server"]]
     return [
         [
@@ -75,7 +75,7 @@ def flow_rows(network: NetworkResult, most: int) -> Rows:
 
 
 def link_rows(network: NetworkResult, most: int) -> Rows:
-    """The busiest links."""
+    """Returns table rows for the `most` busiest backhaul links."""
     return [
         [
             link["name"],

@@ -76,7 +76,8 @@ def _write_page(template: str, source: Path, target: Path, **values: object) -> 
 
 
 def draw_run(source: Path, target: Path, summary: Summary | None = None, *, pdf: bool = False) -> None:
-    """Draws a stored run. A caller that holds its `summary` saves reading a large one again."""
+    """Writes the figures and `report.html` of the run stored in `source` into `target`. Pass its `summary`,
+    if at hand, to save reading it again."""
     with stage("Reading the result"):
         summary, details = summary or read_summary(source), read_details(source)
     images = _draw(_RUN_FIGURES, target, summary, details, pdf=pdf)

@@ -1,4 +1,4 @@
-"""A summary in words and table rows, for the terminal and the report alike."""
+"""Formats a run's summary as numbers and sentences, for both the terminal and the HTML report."""
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -62,7 +62,8 @@ def is_lopsided(mean: float, low: float, high: float) -> bool:
 
 
 def spread(estimate: Estimate | None, show: Callable[[float], str] = figure, unit: str = "") -> str:
-    """Writes a mean and its 95% interval, which is written out if it is lopsided."""
+    """Formats a mean and its 95% interval as "mean ± half", or as "mean (low to high)" if the interval is
+    lopsided."""
     if estimate is None:
         return NONE
     mean, low, high = estimate["mean"], estimate["low"], estimate["high"]
@@ -82,7 +83,7 @@ def spread(estimate: Estimate | None, show: Callable[[float], str] = figure, uni
 
 
 def rare_share(share: Estimate | None, tasks: int) -> str:
-    """Writes a share of so many tasks. If it never happened, the count says more than an interval does."""
+    """Formats a share with its interval, or as "0 of N" if none of the `tasks` had the outcome."""
     return f"0 of {tasks:,}" if share and not share["mean"] else spread(share, percent)
 
 
@@ -98,7 +99,8 @@ def title(key: str) -> str:
 
 
 def old_meanings(result: Mapping[str, Any]) -> list[str]:
-    """Returns the sentences that a result of an earlier format must be read with."""
+    """Returns warnings about the figures of a result in an earlier format whose meanings have since
+    changed."""
     meanings = result.get("old_meanings", {}).values()
     return [f"This result is in format {result['format']}.", *meanings] if meanings else []
 
@@ -122,7 +124,8 @@ def shares_uplink(summary: Summary) -> bool:
 
 
 def stretches(plan: PlanSummary) -> Iterator[str]:
-    """Says whether measured beliefs converged, and what devices expect of shared bands."""
+    """Yields lines on whether the pilot runs converged, and on how much devices expect shared bands to slow
+    their transfers."""
     if plan["belief"] == "measured" and (pilots := plan["stations"][0]["steps"]):
         ended = (
             "converged" if all(station["converged"] for station in plan["stations"]) else "did not converge"
@@ -138,22 +141,24 @@ def stretches(plan: PlanSummary) -> Iterator[str]:
 
 
 def is_plain(summary: Summary) -> bool:
-    """Whether it is a study of offloading alone, with no prices."""
+    """Whether the run has no pricing, and so studies offloading alone."""
     return summary["plan"]["pricing"] == "none"
 
 
 def leads_with_devices(summary: Summary) -> bool:
-    """Whether a run is about what devices get, and not about a formula."""
+    """Whether a run's report leads with the devices' results, in place of a verdict on a formula."""
     return is_plain(summary) or summary["headline"]["outcome"] is None
 
 
 def pieces(summary: Summary) -> str:
-    """Names what places serve: a protocol's "runs", or else "tasks"."""
+    """Returns the word for what stations serve in this run: "runs" under a user's protocol, and else
+    "tasks"."""
     return "runs" if summary["runs"] else "tasks"
 
 
 def formulas_shown(summary: Summary) -> list[str]:
-    """Lists the headline's formula, then the others. In a stream, those that add nothing are left out."""
+    """Lists the formulas to show, with the headline's first. A stream leaves out those that ignore time or
+    predict the same delays as the first."""
     about = summary["headline"]["prediction"]
     about = about if about in FORMULAS else "queueing"
 
@@ -198,7 +203,7 @@ def setting(summary: Summary) -> str:
 
 
 def per_unit(summary: Summary) -> str:
-    """Says what the stations' totals are over."""
+    """Returns the period that totals such as profit cover: "per round", "per replication" or "in all"."""
     return {"rounds": "per round", "live": "in all"}.get(summary["process"], "per replication")
 
 
@@ -222,7 +227,7 @@ def _profits(summary: Summary) -> Iterator[str]:
 
 
 def _methods(summary: Summary) -> Iterator[str]:
-    """Yields what the tables cannot be read without."""
+    """Yields the caveats needed to read the tables, such as that delays leave out dropped tasks."""
     if summary["tasks"]["dropped"]:
         yield "Delays are over the tasks that finished; a dropped task counts as a missed deadline"
     devices = summary["devices"]
@@ -275,7 +280,8 @@ def _protocol(summary: Summary) -> Iterator[str]:
 
 
 def findings(summary: Summary) -> list[str]:
-    """Returns the lines that follow the tables."""
+    """Returns the lines printed after a run's tables: caveats, energy, profit, refusals and the use of the
+    bands."""
     lines = list(_methods(summary))
     if spent := summary["station_energy"]:
         joules = summary["predicted_station_energy"]
@@ -303,7 +309,8 @@ def findings(summary: Summary) -> list[str]:
 
 
 def headline(summary: Summary) -> str:
-    """Returns a run's answer. An earlier version stored a verdict even where no formula was on trial."""
+    """Returns a run's main finding in words. A run that tests no formula gets the devices' results, even if
+    an earlier version stored a verdict for it."""
     return what_devices_got(summary) if leads_with_devices(summary) else summary["headline"]["text"]
 
 
@@ -318,23 +325,24 @@ def key_to_tables(summary: Summary) -> str:
 
 
 def advice(summary: Summary) -> str:
-    """Says how to find the cause, if a prediction failed."""
+    """Returns the advice to run `mecnet explain` if a prediction failed, and else an empty string."""
     verdicts = [summary["verdicts"].get(key) for key in formulas_shown(summary)]
     failed = any(one and one["outcome"] == "failed" for one in (summary["headline"], *verdicts))
     return EXPLAIN * failed
 
 
 def since(summary: Summary, label: Label) -> str:
-    """Returns a label's reason, to follow its status.
+    """Returns a label's reason as ": reason", to follow its status in a sentence.
 
-    An approximation's reason is one of perhaps many. Beside a failure it would be read as the cause, which
-    nothing has measured, so there it is left out.
+    It is empty for an approximation if a prediction failed. The reason is one of perhaps many, and would be
+    read as the failure's cause, which nothing has measured.
     """
     return "" if label["status"] == "approximation" and advice(summary) else f": {label['reason']}"
 
 
 def claims(summary: Summary) -> list[str]:
-    """Says how far each prediction can be trusted here. Each reason is given once."""
+    """Returns sentences that say which predictions are exact, bounds or approximations in this run, giving
+    each reason once."""
     words = {
         "exact": ("is exact", "are exact"),
         "bound": ("is a bound", "are bounds"),
@@ -385,7 +393,8 @@ def pooled_error(programs: list[ProgramResult], formula: str = "expected_m") -> 
 
 
 def sweep_verdict(summary: Mapping[str, Any]) -> str:
-    """Counts the points by their headlines' verdicts. It is empty if no formula was on trial at any."""
+    """Returns a sentence that counts the sweep's points at which each formula held, failed or is undecided.
+    It is empty if no point tested a formula."""
     judged = {about: outcomes for about, outcomes in summary["headlines"].items() if any(outcomes.values())}
     keys = {formula.title: key for key, formula in FORMULAS.items()}
     verbs = {"held": "held", "failed": "failed", "undecided": "is undecided"}

@@ -29,7 +29,7 @@ def _who_won(sweep: Sweep, key: str) -> str:
 
 
 def headline(summary: Mapping[str, Any], sweep: Sweep | None) -> str:
-    """Returns a sweep's answer: the verdicts on its formula, or else what the devices got."""
+    """Returns a sweep's main finding in words: the verdicts on its formula, or else the devices' delays."""
     if not sweep or not sweep.about_devices:
         return phrases.sweep_verdict(summary)
     if not sweep.has("delay"):
@@ -42,7 +42,7 @@ def headline(summary: Mapping[str, Any], sweep: Sweep | None) -> str:
 
 
 def text_table(sweep: Sweep, most: int) -> ShownTable:
-    """Returns the first rows, with the columns that the figures show."""
+    """Returns the first `most` rows of a sweep's table, formatted, with the columns that the figures show."""
     shown: dict[str, tuple[str, Callable[[float | None], str]]]
     if sweep.about_devices:
         shown = {

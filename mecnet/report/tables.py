@@ -1,4 +1,4 @@
-"""A summary as rows of text, for the terminal and the report alike."""
+"""Formats a run's summary as tables of text, for both the terminal and the HTML report."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Literal, NamedTuple, TypeVar
@@ -36,18 +36,19 @@ from mecnet.results.shapes import PhaseResult, StationResult, Summary
 T = TypeVar("T")
 
 AT_CPU = "at the CPU"
-"""Heads the columns of the edge delay."""
+"""The heading of the columns that show the edge delay."""
 
 
 class ShownTable(NamedTuple):
-    """Cells that are ready to show. A header may have two lines."""
+    """A table of formatted text, ready to show. A header may have two lines."""
 
     headers: list[str]
     rows: list[list[str]]
 
 
 def _table(items: Sequence[T], columns: Mapping[str, Callable[[T], str]]) -> ShownTable:
-    """A row for each item. After the first, a column with nothing in it is left out."""
+    """Returns a table with a row for each item. A column with no values is left out, unless it is the
+    first."""
     cells = {header: [show(item) for item in items] for header, show in columns.items()}
     kept = {header: text for n, (header, text) in enumerate(cells.items()) if not n or set(text) - {NONE}}
     return ShownTable(list(kept), [list(row) for row in zip(*kept.values(), strict=True)])
@@ -101,7 +102,8 @@ _DEADLINES: dict[str, Callable[[PhaseProgram], str]] = {
 
 
 def edge_delays(summary: Summary, most: int) -> ShownTable:
-    """Offloading and edge delay, predicted and measured."""
+    """Returns a table of the `most` busiest programs' prices, offloading and delays, predicted and
+    measured."""
     programs = busiest(summary["programs"], most)
     prices = _prices(summary, programs)
     moved = (
@@ -126,7 +128,8 @@ def edge_delays(summary: Summary, most: int) -> ShownTable:
 
 
 class _Outcome(NamedTuple):
-    """What the tasks of one program, or of all, got. `timed` counts those that had a deadline."""
+    """One row of the devices' results, for one program or for all. `timed` counts the tasks that had a
+    deadline."""
 
     name: str
     means: ProgramResult | DeviceResults
@@ -161,7 +164,8 @@ def _outcomes(summary: Summary, most: int) -> list[_Outcome]:
 
 
 def answer(summary: Summary, most: int) -> ShownTable:
-    """Returns the main table: what devices get if the run is about that, or else the formulas' delays."""
+    """Returns a run's main table: the devices' results if the report leads with those, or else the predicted
+    and measured delays."""
     if not leads_with_devices(summary):
         return edge_delays(summary, most)
     drops = summary["tasks"]["dropped"] or not summary["runs"]
@@ -182,7 +186,8 @@ def answer(summary: Summary, most: int) -> ShownTable:
 
 
 def quoted(summary: Summary, most: int, keys: Sequence[str]) -> ShownTable | None:
-    """Returns the figures that these formulas' verdicts quote, unless another table has them."""
+    """Returns a table of the delays that the verdicts on the formulas in `keys` quote, leaving out those that
+    another table shows. None if no row is left."""
     shown = {
         f"{p['name']} from {phase['start']:g} s to {phase['end']:g} s"
         for phase, p in _phase_rows(summary, most)
@@ -315,7 +320,8 @@ def uplinks(summary: Summary, most: int) -> ShownTable:
 
 
 def signalling(counts: Mapping[str, int]) -> ShownTable:
-    """The control protocol's counts, without those of what never happened."""
+    """Returns a table of the built-in protocol's counts of messages and events, leaving out those that are
+    0."""
     rows = [[name.replace("_", " "), f"{count:,}"] for name, count in counts.items() if count]
     return ShownTable(["over all replications", "count"], rows)
 

@@ -1,6 +1,6 @@
-"""A stretch of a stored run in Chrome's trace event format, which Perfetto opens.
+"""Exports a period of a stored run in Chrome's trace event format, which Perfetto opens.
 
-A viewer wants the slices of one track to nest. Slices that overlap therefore get tracks of their own.
+Viewers need the slices of one track to nest, so slices that overlap get tracks of their own.
 """
 
 import heapq
@@ -21,7 +21,8 @@ _Event = dict[str, Any]
 
 
 class _Slice(NamedTuple):
-    """A stretch of time on a track, with those nested in it. An arrow leads from it to `target`."""
+    """An interval on a track of the timeline. `parts` are the intervals nested in it, and an arrow leads from
+    it to `target`."""
 
     group: str
     track: str
@@ -34,7 +35,8 @@ class _Slice(NamedTuple):
 
 
 def _task_slices(story: Story) -> Iterable[_Slice]:
-    """A task and each of its runs on its device's tracks, and its time at a remote CPU on that place's."""
+    """Yields slices for a task and each of its runs, on its device's tracks. A run's time at a remote CPU
+    becomes a slice on that place's track."""
     device, title = story["device"], f"{story['program']} #{story['task']}"
     about = {"task": story["task"], "station": story["station"], "status": story["status"]}
     name = title if story["status"] != "dropped" else f"{title} (dropped)"
@@ -50,7 +52,8 @@ def _task_slices(story: Story) -> Iterable[_Slice]:
 
 
 def _message_slice(row: Row) -> _Slice:
-    """A message of a user's protocol lasts until it is delivered. The built-in protocol logs only moments."""
+    """Returns the slice for a row of the message log. A user's protocol's message lasts until it is
+    delivered, while an event of the built-in protocol is an instant."""
     if row["event"] != "message":
         about = {"device": row["device"], "program": row["program"]}
         return _Slice(row["station"], "protocol", row["event"], row["time"], row["time"], about)
@@ -63,7 +66,8 @@ def _message_slice(row: Row) -> _Slice:
 
 
 def _block_slices(row: Row) -> Iterable[_Slice]:
-    """A block or a request of the slotted uplink is on its device's track, and a block on its cell's too."""
+    """Yields a slice on the device's track for a transport block or request of the slotted uplink. A
+    transport block gets one on its station's track too."""
     device, about = device_name(row["device"]), {key: row[key] for key in ("task", "resource_blocks", "bits")}
     yield _Slice(device, "uplink", row["kind"], row["start"], row["end"], about)
     if row["resource_blocks"]:
@@ -92,7 +96,8 @@ def _lanes(slices: list[_Slice]) -> dict[int, int]:
 
 
 def _nanoseconds(time: float) -> int:
-    """Viewers keep whole nanoseconds. Rounding before subtracting keeps the slices nested for them."""
+    """Rounds seconds to whole nanoseconds, as viewers do. Rounding both ends before taking a duration keeps
+    slices nested."""
     return round(time * 1e9)
 
 
@@ -105,13 +110,14 @@ def _span(start: float, end: float) -> _Event:
 
 
 def _in_order(group: str) -> tuple[bool, int, str]:
-    """Puts the places first, and then the devices by their numbers."""
+    """The sort key that puts places first, and then devices in order of number."""
     is_device = group.startswith("device ")
     return is_device, len(group) * is_device, group
 
 
 def trace_events(excerpt: Excerpt) -> list[_Event]:
-    """A process for each place and device, a thread for each lane, and times in microseconds."""
+    """Returns an excerpt as Chrome trace events, with a process for each place and device, a thread for each
+    lane, and times in microseconds."""
     slices = _slices(excerpt)
     lanes, events = _lanes(slices), list[_Event]()
     groups = {name: pid for pid, name in enumerate(sorted({one.group for one in slices}, key=_in_order), 1)}
@@ -143,7 +149,8 @@ def trace_events(excerpt: Excerpt) -> list[_Event]:
 
 
 def write_timeline(excerpt: Excerpt, folder: Path, out: Path | None) -> Path:
-    """Writes a stretch to `out`, or else into its run's folder, and returns the file."""
+    """Writes an excerpt as a trace event file to `out`, or else into the run's `folder`, and returns its
+    path."""
     text = json.dumps({"displayTimeUnit": "ms", "traceEvents": trace_events(excerpt)}, allow_nan=False)
     if out is None:
         with locked(folder), staged_in(folder, replace=False) as staging:

@@ -16,7 +16,8 @@ PART_NAMES = {
 
 
 def busiest_uploads(summary: Summary, most: int) -> list[ProgramUploads]:
-    """It is empty without the slotted uplink."""
+    """Returns the parts of the upload delay of the `most` busiest programs. The list is empty without the
+    slotted uplink."""
     uploads = {one["program"]: one for one in summary.get("upload_parts") or ()}
     return [uploads[one["name"]] for one in busiest(summary["programs"], most) if one["name"] in uploads]
 

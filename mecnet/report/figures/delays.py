@@ -47,7 +47,7 @@ def _rows(programs: Sequence[PhaseProgram], each: float) -> tuple[Figure, Axes]:
 
 
 def _by_phase(summary: Summary) -> list[PhaseProgram]:
-    """Returns the busiest program in each phase, under the phase's name."""
+    """Returns the busiest program's results in each phase, each renamed after the phase's start and end."""
     name, rows = busiest(summary["programs"], 1)[0]["name"], []
     for phase in summary["phases"] or []:
         for program in phase["programs"]:
@@ -106,7 +106,7 @@ def predicted_and_measured(summary: Summary) -> Figure:
 
 
 def if_any_offloaded(summary: Summary, _: Details) -> Figure | None:
-    """Returns the main figure for a page, which has no use for an empty one."""
+    """Draws the predicted and measured edge delays, or returns None if no task ran at a station."""
     return predicted_and_measured(summary) if _offloaded(summary) else None
 
 

@@ -23,7 +23,8 @@ _Spots = dict[str | None, Floats]
 
 
 def _tasks(axes: Axes, network: NetworkResult, spots: _Spots, size: float) -> list[tuple[Line2D, str]]:
-    """An arrow's width, and a disc's area, are in proportion to their tasks."""
+    """Draws the flows of tasks, and returns their legend entries. Forwarded tasks are arrows and tasks served
+    at their own station are discs, with width or area in proportion to their number."""
     flows = sorted((flow for flow in network["flows"] if flow["tasks"]), key=lambda flow: -flow["tasks"])
     home = [flow for flow in flows if flow["station"] == flow["server"]]
     away = [flow for flow in flows if flow["station"] != flow["server"]]

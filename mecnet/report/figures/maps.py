@@ -19,7 +19,8 @@ from mecnet.results.shapes import StationResult, Summary
 
 
 def places(network: Map) -> tuple[Floats, Bools]:
-    """Where to draw each node, and which have coordinates. The others are put near their neighbours."""
+    """Returns the position at which to draw each node, and a mask of the nodes that have coordinates. The
+    others are put near the nodes that they link to."""
     import networkx as nx
 
     points = np.array([floats(point) for point in network["points"]])[
@@ -40,7 +41,8 @@ def places(network: Map) -> tuple[Floats, Bools]:
 
 
 def apart(points: Floats, located: Bools) -> tuple[Floats, Bools]:
-    """Nodes at one position are drawn in a ring around it, so that each can be seen."""
+    """Spreads nodes that share a position into a small ring, so that each can be seen. Returns the new
+    `points` and `located`."""
     _, site, counts = np.unique(points, axis=0, return_inverse=True, return_counts=True)
     extent, points = float(np.ptp(points, axis=0).max()), points.copy()
     for crowded in np.flatnonzero(counts > 1):
@@ -52,7 +54,7 @@ def apart(points: Floats, located: Bools) -> tuple[Floats, Bools]:
 
 
 def ground(axes: Axes, network: Map, points: Floats, located: Bools) -> None:
-    """The links, and axes that keep distances true."""
+    """Draws a map's background: the links, and axes scaled to keep distances true."""
     axes.add_collection(
         LineCollection([points[link] for link in network["links"]], colors=GREY, linewidths=0.4, zorder=1)
     )
@@ -73,7 +75,7 @@ def ground(axes: Axes, network: Map, points: Floats, located: Bools) -> None:
 
 
 def dot_size(nodes: int) -> float:
-    """The area of a station's mark."""
+    """Returns the area of a station's marker on a map with this many nodes."""
     return min(max(2500 / nodes, 3), 60)
 
 
@@ -110,7 +112,7 @@ def network_map(network: Map) -> Figure:
 
 
 def _ran_tasks(station: StationResult) -> bool:
-    """Whether its CPU worked, even if on tasks that did not finish there."""
+    """Whether a station's CPU did any work, even on tasks that did not finish there."""
     return any(program["served"] for program in station["programs"]) or bool(mean_in(station["utilisation"]))
 
 

@@ -11,7 +11,8 @@ from mecnet.results.shapes import Summary
 
 _PIXELS = 240
 _MOST_RADII = 40
-"""On a map that is more of a cell's radii across, each cell would be a dot."""
+"""No SINR map is drawn if it would be more than this many cell radii across, since each cell would be a
+dot."""
 _PANELS = {
     "SINR (dB)": {"snr": "all tasks, noise alone", "sinr": "uploads"},
     "Rate of an upload (Mbit/s)": {"rate_alone": "band to itself", "rate": "with its waits"},

@@ -1,7 +1,7 @@
-"""The sequence chart of one task: a line for each party, with time running downwards.
+"""Draws the sequence chart of one task: a line for each device or place, with time running downwards.
 
-A message may take a thousandth of the task's time. Half of the chart's height is therefore shared equally
-among the steps from one moment to the next, and only the other half by their lengths.
+A message may take a thousandth of the task's time. So half of the chart's height is shared equally among the
+intervals between events, and only the other half in proportion to their lengths.
 """
 
 from typing import Any
@@ -25,7 +25,8 @@ _Point = tuple[float, float]
 
 
 def _moments(story: Story) -> Floats:
-    """The times at which anything happens, since the task arose. Those that differ by rounding are one."""
+    """Returns the times of a story's events, in seconds since the task arose. Times that differ only by
+    rounding are merged."""
     times = [story["arrival"], story["finish"]]
     times += [time for one in story["messages"] for time in (one["sent"], one["delivered"] or one["sent"])]
     for leg in story["legs"]:
@@ -54,7 +55,8 @@ class _Chart:
         return self.x[party], float(np.interp(time - self.story["arrival"], self.moments, self.heights))
 
     def arrow(self, start: _Point, end: _Point, kind: str, failure: str | None = None) -> None:
-        """One that failed stops half way, at a cross."""
+        """Draws an arrow for a message or a transfer. With a `failure`, it stops half way at a labelled
+        cross."""
         colour, dashes, width = (MIDDLE, "--", 0.8) if kind == _MESSAGE else (DARK, "-", 1.0)
         self.entries[kind] = Line2D([], [], color=colour, linestyle=dashes, linewidth=width)
         if failure:
@@ -79,7 +81,8 @@ class _Chart:
         self.axes.text(x, y, text, size=6, color=colour, ha="center", va="center", bbox=backing, zorder=6)
 
     def bar(self, party: str, start: float, end: float, *, waiting: bool, text: str) -> _Point:
-        """Draws beside the bars that are there at the same time, and returns the point at its end."""
+        """Draws a bar for a wait or a time at a CPU, beside any bars that overlap it, and returns the point
+        at its end."""
         beside = sum(other == party and since < end and start < until for other, since, until in self._bars)
         self._bars.append((party, start, end))
         (x, top), (_, bottom) = self.at(party, start), self.at(party, end)

@@ -1,4 +1,5 @@
-"""What all figures share: size, type, colours that stay apart in grey, and users' names as plain text."""
+"""The style that all figures share: sizes, fonts, colours that stay distinct in greyscale, and users' names
+drawn as plain text."""
 
 import io
 import unicodedata
@@ -145,7 +146,8 @@ def time_label(axis: Axis, what: str) -> None:
 
 
 def _families(figure: Figure) -> list[str]:
-    """Gives the figure's text the installed fonts that its letters beyond Latin, Greek and Cyrillic need."""
+    """Gives a figure's text the installed fonts that it needs for scripts other than Latin, Greek and
+    Cyrillic, and returns the font families."""
     texts = figure.findobj(Text)
     letters = (c for text in texts for c in text.get_text() if c.isalpha() and c >= "\u0530")
     scripts = sorted({unicodedata.name(c, "?").split()[0].title() for c in letters})

@@ -32,7 +32,8 @@ def wrapped(text: str, width: int) -> str:
 
 
 def name_steps(axis: Axis, labels: list[str], most: int, room: int, letters: int = 24) -> None:
-    """Sets at most `most` ticks, and slants them if they take more letters than there is `room` for."""
+    """Labels an axis of categories with at most `most` ticks, each of at most `letters` letters. On an x
+    axis, labels are slanted if together they need more letters than `room`."""
     every = -(-len(labels) // most)
     shown = [short(label, letters) for label in labels[::every]]
     slant = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"}
@@ -41,7 +42,8 @@ def name_steps(axis: Axis, labels: list[str], most: int, room: int, letters: int
 
 
 class Sweep:
-    """A sweep's table, ready to draw. The first key of each axis stands for the keys that move with it."""
+    """A sweep's table, prepared for drawing. Where several keys vary together on one axis, the first stands
+    for them all."""
 
     def __init__(self, summary: Mapping[str, Any], table: pd.DataFrame) -> None:
         self.units = {key: names.unit_of(key, unit) for key, unit in summary["units"].items()}
@@ -90,23 +92,25 @@ class Sweep:
         return sorted(values) if self.table[key].dtype.kind in "if" else values
 
     def has(self, column: str) -> bool:
-        """Whether any row has a value there. An earlier version's sweep may lack the column."""
+        """Whether any row has a value in this column. An earlier version's sweep may lack the column."""
         return column in self.table and bool(self.table[column].notna().any())
 
     def predicted(self, column: str) -> str | None:
-        """Returns a column of predictions if it has values, and they are for what ran."""
+        """Returns the name of a column of predictions if it should be drawn, or None if it is empty, or the
+        sweep has a user's code or varies the controller."""
         changed = self.own_code or bool({"controller", "controller.kind"} & {*self.units})
         return column if self.has(column) and not changed else None
 
     def words(self, key: str) -> str:
-        """Returns the label for the values that `tick` gives."""
+        """Returns the name of a swept key in words, to go with the values that `tick` formats."""
         return "; ".join(names.label(one, "") for one in (self._axes[key] if key in self._joined else [key]))
 
     def tick(self, key: str, step: Any) -> str:
         return step if key in self._joined else names.value(key, step, self.units[key])
 
     def scale(self, key: str) -> tuple[str, Callable[[Any], str]]:
-        """Returns an axis's label, and the text of a tick on it. For numbers the unit is in the label."""
+        """Returns the axis label for a swept key, and a function that formats its ticks. For numbers, the
+        unit is in the label."""
         others = [names.label(one, "") for one in self._axes[key][1:] if key not in self._joined]
         more = (
             f", with {phrases.listed([one[0].lower() + one[1:] for one in others])} in step" if others else ""
@@ -120,7 +124,8 @@ class Sweep:
         return self.table[self.table["program"] == program]
 
     def draw(self, axes: Axes, rows: pd.DataFrame, measured: str, predicted: str | None) -> None:
-        """Draws a curve for each setting of the other keys, or for an even spread of many."""
+        """Draws the column `measured` along the x axis, with any `predicted` column dotted. There is a curve
+        for each setting of the other swept keys, or for an even sample if there are many."""
         for number, setting in enumerate(self._settings):
             curve = rows[(rows[self.keys[1:]] == list(setting)).all(axis=1)]
             if curve[[measured, predicted or measured]].notna().any(axis=None):
@@ -301,7 +306,8 @@ def station_energy(sweep: Sweep) -> Figure | None:
 
 
 def outcomes(sweep: Sweep) -> Figure | None:
-    """Draws what the devices get from their busiest program, if the sweep is about that or has deadlines."""
+    """Draws the busiest program's delay, missed deadlines, drops and energy. Returns None unless the sweep is
+    about the devices' results or has deadlines."""
     if not (sweep.about_devices or sweep.has("missed_deadlines")):
         return None
     timed = sweep.table.dropna(subset=["missed_deadlines"]) if sweep.has("missed_deadlines") else sweep.table
@@ -356,7 +362,8 @@ def regret(sweep: Sweep) -> Figure | None:
 
 
 def heat_map(sweep: Sweep) -> Figure | None:
-    """Draws the error over all offloaded tasks, with a row for each setting of the other keys."""
+    """Draws a heat map of the formula's error over all offloaded tasks, with a column for each step of the
+    main swept key and a row for each setting of the others."""
     rows = sweep.table.dropna(subset=[sweep.error])
     if len(sweep.keys) < 2 or rows.empty:
         return None

@@ -53,7 +53,7 @@ def one_round(summary: Summary, details: Details) -> Figure | None:
 
 
 def event_times(details: Details) -> list[float]:
-    """Returns the moments that the figures mark, in the order of their numbers."""
+    """Returns the times of the events that the figures mark as E1, E2 and so on."""
     return list(dict.fromkeys(event["at"] for event in details["events"]))[:_MOST_EVENTS]
 
 
@@ -67,7 +67,8 @@ def _mark_events(panels: list[Axes], summary: Summary, details: Details) -> None
 
 
 def _rates(summary: Summary, values: Floats) -> Floats:
-    """Averages a rate over longer bins if a server got few tasks, since each task would be a spike."""
+    """Averages a rate over longer bins if the live server got few tasks, since each task would otherwise be a
+    spike."""
     if summary["process"] != "live":
         return values
     most = max(summary["tasks"]["generated"] // _TASKS_A_BIN, 1)

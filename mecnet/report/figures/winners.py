@@ -1,4 +1,5 @@
-"""Figures of a sweep that sets protocols, policies or controllers against each other over two more axes."""
+"""Figures of a sweep that compares protocols, policies or controllers (the entrants) over two other swept
+keys."""
 
 from typing import Any, NamedTuple
 
@@ -22,12 +23,14 @@ _MEASURES = {
     "energy": "Devices' energy per task",
 }
 MORE_DROPS = 0.01
-"""An entrant that drops this much more of its tasks than another cannot win on delay or energy."""
+"""An entrant cannot win on delay or energy if its share of dropped tasks exceeds the lowest by more than
+this."""
 _MOST_COLUMNS, _MOST_ENTRANTS = 4, 14
 
 
 class Standing(NamedTuple):
-    """The entrant with the lowest mean at one setting, and the next if their intervals overlap."""
+    """The `best` entrant at one setting, and its `mean`. `close` is the next entrant whose interval overlaps
+    the best's, or None."""
 
     best: Any
     mean: float
@@ -35,7 +38,8 @@ class Standing(NamedTuple):
 
 
 def role(sweep: Sweep) -> str | None:
-    """Returns the key whose values are the entrants, if the sweep has one."""
+    """Returns the swept key that chooses the protocol, policy or controller being compared, or None if there
+    is none."""
     return next((key for key in _ROLES if key in sweep.keys and len(sweep.steps(key)) > 1), None)
 
 
@@ -51,7 +55,7 @@ def _pooled(sweep: Sweep, measure: str) -> pd.DataFrame:
 
 
 def standings(sweep: Sweep, measure: str) -> dict[tuple[Any, ...], Standing]:
-    """Returns the standing at each setting of the keys other than the entrants'."""
+    """Returns the entrant with the lowest `measure` at each setting of the other swept keys."""
     key, means = role(sweep), _pooled(sweep, measure)
     dropped = (
         _pooled(sweep, "dropped")["mean"] if sweep.has("dropped") and measure != "missed_deadlines" else 0.0
@@ -81,7 +85,8 @@ def _value(measure: str, mean: float) -> str:
 
 
 def who_wins(sweep: Sweep) -> Figure | None:
-    """Draws a grid of the other two keys for each measure. Each cell names the entrant that wins there."""
+    """Draws, for each measure, a grid over the other two swept keys that names the best protocol, policy or
+    controller in each cell."""
     if not (measures := _measures(sweep)) or not (key := role(sweep)):
         return None
     across, up = (other for other in sweep.keys if other != key)
