@@ -1,4 +1,4 @@
-"""Where the time of uploads on the slotted uplink goes, program by program."""
+"""Splits each program's mean upload delay on the slotted uplink into parts, such as the wait for a grant."""
 
 import numpy as np
 
@@ -12,10 +12,10 @@ _MOMENTS = 6
 
 
 class UploadParts:
-    """Sums each of `UPLOAD_PARTS` over the uploads that `uplink_delay` is the mean of, so they add up to it.
+    """Sums each of `UPLOAD_PARTS` over the same uploads as `uplink_delay`, so that their means add up to it.
 
     A round is an independent unit if `by_rounds`, and otherwise a replication is. All sums are kept twice:
-    of the uploads whose tasks arose in the window, and of those whose tasks ended in it.
+    for the tasks that arose in the window, and for those that ended in it.
     """
 
     def __init__(self, setup: Setup, processing: float, *, by_rounds: bool) -> None:
@@ -25,7 +25,8 @@ class UploadParts:
         self._moments = np.zeros((2, self._programs, len(UPLOAD_PARTS), _MOMENTS))
 
     def add(self, records: Records) -> None:
-        """Adds tasks, or under a user's protocol their runs. A real client's upload is not in the slots."""
+        """Adds the uploads of tasks, or under a user's protocol of their runs. Tasks from real clients of the
+        live server are left out, since they do not use the slotted uplink."""
         done = records.take(records.served & (records.device >= 0))
         times = (
             done.occasion_wait,
@@ -48,7 +49,8 @@ class UploadParts:
             np.add.at(sums, done.program[rows], values[rows])
 
     def _fold(self, moments: Floats, program: Ints, sums: Floats) -> None:
-        """Adds units to the moments, in the order of `moments_of`. Each has its count, and then its parts."""
+        """Adds independent units to the moments, which are in the order of `moments_of`. A row of `sums` has
+        one unit's number of uploads, and then their total time in each part."""
         x, n = np.broadcast_arrays(sums[:, 1:], sums[:, :1])
         np.add.at(moments, program, np.stack([x, n, x * x, x * n, n * n, n > 0], axis=-1))
 
