@@ -1,4 +1,4 @@
-"""The commands that make many runs."""
+"""The commands that make many runs: `mecnet sweep` and `mecnet compare`."""
 
 from pathlib import Path
 from typing import Annotated, Any

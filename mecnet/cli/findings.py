@@ -1,4 +1,5 @@
-"""The commands that find something out: what each mechanism adds, and which station fits a log."""
+"""The commands `mecnet explain`, which measures each mechanism's effect, and `mecnet calibrate`, which fits a
+station to a log."""
 
 from typing import Annotated
 

@@ -39,7 +39,8 @@ def print_json(document: object) -> None:
 
 
 def new_folder(source: str) -> Path:
-    """Names a new result's folder by the time and the process's id, and removes those of killed runs."""
+    """Returns a path for a new result under results/runs, named by the time, the scenario and the process id.
+    It also removes what killed runs left there."""
     from mecnet.results.locks import clear_abandoned
 
     clear_abandoned(runs := Path("results", "runs"))

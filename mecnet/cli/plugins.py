@@ -1,4 +1,4 @@
-"""`--policy`, `--controller` and `--protocol`: the only way that a command runs a user's code."""
+"""Loads the objects named by `--policy`, `--controller` and `--protocol`. Commands run no other user code."""
 
 import ast
 import importlib
@@ -25,7 +25,8 @@ def _search(folder: Path) -> None:
 
 
 def _run_file(path: Path) -> types.ModuleType:
-    """Imports a user's file, under a name that hides no module in use. It may import its neighbours."""
+    """Imports a user's file, under a module name that is not in use. The file may import others in its
+    folder."""
     name = path.stem.replace(".", "_")
     while name in sys.modules or name in sys.stdlib_module_names:
         if getattr(sys.modules.get(name), "__file__", None) == str(path):
@@ -108,7 +109,8 @@ def load_object(role: str, reference: str) -> Any:
 
 
 def load_named(role: str, references: Sequence[str]) -> dict[str, Any]:
-    """Loads several by name, or by the LABEL in `LABEL=file.py:Class`. A plain word names a built-in one."""
+    """Loads several policies, controllers or protocols, and returns them by name, or by the LABEL in
+    `LABEL=file.py:Class`. A plain word names a built-in one, and stays text."""
     named: dict[str, Any] = {}
     for given in references:
         bare, call = _without_call(given)

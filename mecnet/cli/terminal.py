@@ -84,7 +84,8 @@ def _table(headers: Sequence[str], rows: Sequence[Sequence[str]]) -> Table:
 
 
 def _print(headers: Sequence[str], rows: Sequence[Sequence[str]], most: int, names: int) -> None:
-    """Prints a table, or several if it is over `most` letters wide. The first `names` columns repeat."""
+    """Prints a table, split into several if it is over `most` characters wide. Each part repeats the first
+    `names` columns."""
     from mecnet.report.phrases import NONE
     from mecnet.report.tables import AT_CPU
 
@@ -219,7 +220,8 @@ def show_plan(plan: "PlanSummary") -> None:
 
 @contextmanager
 def live_view(programs: Sequence[str]) -> Iterator["Watch"]:
-    """The stations as they are now. It is drawn by another thread, so as not to hold up the clock."""
+    """Shows a live table of the stations, and yields the function that updates it. Another thread draws it,
+    so that the emulation is not held up."""
     from rich.live import Live
 
     with Live(
