@@ -1,4 +1,4 @@
-"""Warnings and notes on a scenario that depend on who decides: its own policy and controller, or a user's."""
+"""Warnings and notes that depend on the policy and controller in use, which may be a user's own."""
 
 from collections.abc import Iterator
 
@@ -13,7 +13,7 @@ from mecnet.scenario.model import Scenario
 
 
 def _endless_transfers(scenario: Scenario, model: Model) -> Iterator[str]:
-    """Warns of an infinite mean transfer time, unless deadlines cut every task short."""
+    """Warns if the mean upload or download time is infinite, unless all tasks are dropped at a deadline."""
     if not model.policy.blind or scenario.catalogue.drop.all():
         return
     for what, cause in (("upload", endless_uploads(scenario)), ("download", endless_downloads(scenario))):
@@ -51,7 +51,7 @@ def _left_out(scenario: Scenario, model: Model) -> Iterator[str]:
 
 
 def _equally_popular(scenario: Scenario) -> Iterator[str]:
-    """Warns if a program is left out that would fit in the place of an equally popular one."""
+    """Warns if a tie in popularity decides which programs a station caches."""
     catalogue = scenario.known
     level, size = levels(catalogue.popularity), catalogue.size
     tied = np.zeros(len(level), bool)
@@ -68,7 +68,7 @@ def _equally_popular(scenario: Scenario) -> Iterator[str]:
 
 
 def model_cautions(scenario: Scenario, model: Model) -> list[str]:
-    """Returns the warnings and notes that follow `scenario.warnings`."""
+    """Returns these warnings and notes, which are shown after those in `scenario.warnings`."""
     cautions = [*_endless_transfers(scenario, model), *_hindsight(scenario, model)]
     free_and_fixed = not model.game.charges and not model.control
     if free_and_fixed:

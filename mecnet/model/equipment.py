@@ -1,4 +1,4 @@
-"""What a scenario's tasks meet on their way, in the plain terms that both data planes are built from."""
+"""The CPUs, bands and routes of a scenario, in the form that both engines are built from."""
 
 import math
 from dataclasses import dataclass, replace
@@ -19,9 +19,10 @@ from mecnet.speedup import Speedup, Speedups
 
 @dataclass(frozen=True, eq=False)
 class Equipment:
-    """Servers are numbered in one series: the places' CPUs, the uplinks, the downlinks, the routes.
+    """The CPUs, bands and routes that an engine must build for a setup.
 
-    A place is a station, or the cloud after the last of them.
+    Each is a server. Servers are numbered in one series: the places' CPUs, the uplinks, the downlinks, the
+    routes. Places are numbered too: the stations, and then the cloud.
     """
 
     setup: Setup
@@ -40,13 +41,14 @@ class Equipment:
 
     @cached_property
     def speed(self) -> Floats:
-        """The speed of one core, by place."""
+        """The speed of one core at each place, in hertz."""
         cloud = self.model.cloud
         return np.append(self.scenario.layout.cpu, [cloud.cpu] if cloud else [])
 
     @cached_property
     def speedups(self) -> Speedups:
-        """The curves of speed-up, by place. A scheduler that ranks tasks has one in service on each core."""
+        """Each place's speed-up curve. Under a scheduler that ranks tasks, a station serves at most one task
+        for each core."""
         cloud, stations = self.model.cloud, self.scenario.layout.speedups
         distinct = [replace(s, concurrency=s.knee) if self.scheduler.ranked else s for s in stations.distinct]
         if not cloud:
@@ -55,12 +57,13 @@ class Equipment:
 
     @property
     def scheduler(self) -> Scheduler:
-        """The stations' rule. The cloud shares its cores equally."""
+        """The scheduler of the stations' CPUs. The cloud always uses processor sharing."""
         return self.model.cpu.scheduler
 
     @cached_property
     def patience(self) -> Floats:
-        """By program: how long after its arrival a task is dropped."""
+        """For each program, the seconds from a task's arrival until it is dropped; infinite if it never
+        is."""
         return np.where(self.scenario.catalogue.drop, self.scenario.catalogue.deadline, math.inf)
 
     @property
@@ -73,19 +76,21 @@ class Equipment:
 
     @property
     def announces_loads(self) -> bool:
-        """Whether devices go by the stations' loads, and know them only from the protocol's announcements."""
+        """Whether devices' decisions depend on stations' loads, which they learn only from announcements."""
         policy = self.model.policy
         own = policy.custom or (self.model.protocol and self.model.protocol.task)
         return bool(self.model.signalling and (own or (policy.follows_loads and self.destinations)))
 
     @property
     def uplink(self) -> str:
-        """How a cell's uploads share its band: in "time", "frequency" or "slots", or not if "dedicated"."""
+        """How a cell's uploads share its band: "time", "frequency" or "slots", or "dedicated" if they do not
+        share it."""
         return self.model.uplink_sharing or "dedicated"
 
     @property
     def shared_downlink(self) -> bool:
-        """A station divides its power with its band, so shares of frequency are as good as shares of time."""
+        """Whether a cell's downloads share one band. A station divides its power along with its band, so
+        sharing in frequency gives the same rates as sharing in time."""
         return self.model.shared_downlink is not None
 
     @cached_property
@@ -108,7 +113,8 @@ class Equipment:
 
     @cached_property
     def destinations(self) -> Destinations | None:
-        """None if a task can run nowhere but on its device and at its own station."""
+        """The routes from each station to the places that its tasks may run at. None if no task can go beyond
+        its own station."""
         reaches = self.model.forwarding and self.stations > 1
         return destinations_of(self.scenario) if reaches or self.model.cloud else None
 
@@ -131,7 +137,8 @@ class Equipment:
 
     @cached_property
     def crossing(self) -> tuple[Ints, Ints]:
-        """Link k is crossed by the routes `routes[first[k]:first[k + 1]]`; this is (first, routes)."""
+        """The routes that cross each link, as (first, routes). Those of link k are `routes[first[k]:first[k +
+        1]]`."""
         assert self.destinations is not None
         links, lengths = self.destinations.links, np.diff(self.destinations.link_first)
         order = np.argsort(links, kind="stable")

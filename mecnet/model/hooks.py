@@ -1,4 +1,5 @@
-"""The methods that mecnet calls on users' objects, and the checks that refuse misnamed or malformed ones."""
+"""The hooks (methods) that mecnet calls on a user's policy, controller or protocol, and the checks that
+refuse misnamed or malformed ones."""
 
 import dis
 import inspect
@@ -23,13 +24,13 @@ HOOKS: dict[str, dict[str, tuple[str, ...]]] = {
         "share_uplink": ("jobs", "band"),
     },
 }
-"""By role, each method with its arguments."""
+"""For each role that a user's object can play, the hooks that mecnet calls and their arguments' names."""
 
 NEEDED = {"policy": ("decide",), "controller": ("review",), "protocol": tuple(HOOKS["protocol"])}
-"""By role, the methods of which an object must have at least one."""
+"""For each role, the hooks of which a user's object must have at least one."""
 
 OwnCode = Mapping[str, Any]
-"""A user's objects by role. A role that the user does not play has no entry."""
+"""A user's objects, keyed by "policy", "controller" or "protocol". A role with no object has no entry."""
 
 _PROCESSES = ("task", "device", "station")
 
@@ -45,7 +46,8 @@ _ALIKE = 0.8
 
 
 def _is_used(name: str, user_object: object) -> bool:
-    """Whether the object's other methods use this one. `self.part.name` is another object's method."""
+    """Whether the object's other methods refer to its method `name`. `self.part.name` does not count, since
+    that belongs to another object."""
     members = [member for owner in type(user_object).__mro__ for member in vars(owner).items()]
     functions = [getattr(member, "fget", member) for key, member in members if key != name]
     functions += vars(user_object).values() if hasattr(user_object, "__dict__") else ()
@@ -74,18 +76,20 @@ def signature_of(method: Any, *, follow_wrapped: bool = False) -> inspect.Signat
 
 
 def plays(role: str, user_object: object) -> bool:
-    """Whether an object or a class has a method that this role needs."""
+    """Whether an object or a class has a method that lets it act in this role, such as `decide` for a
+    policy."""
     return any(callable(getattr(user_object, hook, None)) for hook in NEEDED[role])
 
 
 def needed_method(role: str) -> str:
-    """Names what `plays` looks for, as in "a method 'decide'"."""
+    """Returns the words for the methods that a role needs, such as "a method 'decide'", for an error
+    message."""
     *others, last = map(repr, NEEDED[role])
     return f"a method {', '.join(others)} or {last}" if others else f"a method {last}"
 
 
 def _line_of(code: Any) -> str:
-    """Says in brackets where a function or a class is defined, or nothing if Python cannot tell."""
+    """Returns " (file, line n)" for the definition of a function or a class, or "" if Python cannot tell."""
     if compiled := getattr(inspect.unwrap(code), "__code__", None):
         return f" ({compiled.co_filename}, line {compiled.co_firstlineno})"
     try:
@@ -95,8 +99,8 @@ def _line_of(code: Any) -> str:
 
 
 def _meant_for(role: str, name: str, method: Any) -> Iterator[str]:
-    """Yields the hooks that a method resembles: first those with a like name, then those with its
-    arguments."""
+    """Yields the hooks that a method may have been meant as: first those with a similar name, then those with
+    the same arguments."""
     spellings, signature = (name.lower(), _TRIMMINGS.sub("", name.lower())), signature_of(method)
     likeness = {
         hook: max(SequenceMatcher(None, spelling, hook).ratio() for spelling in spellings)
@@ -111,8 +115,7 @@ def _meant_for(role: str, name: str, method: Any) -> Iterator[str]:
 
 
 def _mend(role: str, name: str, user_object: object) -> str | None:
-    """Returns advice on a method that seems meant as one of this role's hooks, or None for any other
-    method."""
+    """Returns advice on how to correct a method that looks like a misnamed or retired hook, or else None."""
     if (role, name) in _RETIRED:
         return _RETIRED[role, name]
     for hook in _meant_for(role, name, getattr(user_object, name)):
@@ -159,7 +162,7 @@ def _check_form(role: str, hook: str, user_object: object) -> None:
 
 
 def _check_unused(role: str, name: str, user_object: object) -> None:
-    """Refuses a method that looks meant for this role, and warns of one that belongs to another."""
+    """Refuses a method that looks like a misnamed hook of this role, and warns of a hook of another role."""
     label = f"{type(user_object).__name__}.{name}"
     other = next((other for other, hooks in HOOKS.items() if name in hooks), None)
     if not (other or (mend := _mend(role, name, user_object))) or _is_used(name, user_object):
@@ -173,11 +176,12 @@ def _check_unused(role: str, name: str, user_object: object) -> None:
 
 
 def check_hooks(code: OwnCode) -> None:
-    """Raises `InputError` if an object lacks its main method, or has one that would be ignored in silence.
+    """Raises `InputError` if a user's object lacks the method that its role needs, or has a method that
+    mecnet would silently ignore.
 
-    Those are a retired hook, and a method that resembles a missing hook in its name or its arguments. One
-    whose name starts with "_", or that the object's other methods use, is left alone. Another role's method
-    gets only a warning, since an object that plays several roles is checked and compared in one at a time.
+    Ignored methods are retired hooks, and methods that resemble a missing hook in name or arguments. A method
+    is accepted if its name starts with "_" or the object's other methods use it. Another role's hook gets
+    only a warning, since an object that plays several roles is checked and compared in one role at a time.
     """
     for role, user_object in code.items():
         if isinstance(user_object, type):

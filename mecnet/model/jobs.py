@@ -1,5 +1,5 @@
-"""The views that a protocol's `share_cpu` and `share_uplink` are given, and the band that the latter
-needs."""
+"""The read-only views that a protocol's `share_cpu` and `share_uplink` receive, and the shared band that
+`share_uplink` needs."""
 
 import math
 from dataclasses import dataclass, replace
@@ -82,7 +82,8 @@ class BandView:
 def with_shared_band(scenario: Scenario, protocol: object) -> Scenario:
     """Returns the scenario with a band for the protocol's `share_uplink` to divide, if it has that method.
 
-    Devices' own bands become one band for each cell, which the plan then allows for too.
+    Dedicated uplinks are replaced by one time-shared band in each cell, and the plan then allows for that
+    band.
     """
     if getattr(protocol, "share_uplink", None) is None or scenario.settings.mac:
         return scenario

@@ -11,9 +11,10 @@ from mecnet.scenario.model import Scenario
 
 
 class Model:
-    """Has an attribute for each kind of mechanism, which is None if the scenario does not have it.
+    """A scenario's mechanisms. Each kind is an attribute, which is None if the scenario does not have it.
 
-    A new mechanism needs its class and one line here. `mechanisms` has them in the order of a task's way.
+    A new mechanism needs its class and one line here. `mechanisms` lists them in the order in which a task
+    meets them.
     """
 
     def __init__(
@@ -66,7 +67,7 @@ class Model:
 
     @property
     def forwards(self) -> bool:
-        """Whether a task may run beyond its own station."""
+        """Whether a task may be forwarded to another station or to the cloud."""
         return bool(self.cloud or self.forwarding)
 
     @property
@@ -82,9 +83,9 @@ class Model:
     def why_not(
         self, assumption: Assumption, apart: Collection[Mechanism | None] = (), until: Stage = Stage.DOWNLINK
     ) -> str | None:
-        """Says why an assumption fails on a task's way up to the stage `until`, or returns None if it holds.
+        """Returns the reason that an assumption fails at some stage up to `until`, or None if it holds.
 
-        The mechanisms in `apart` are those that the caller's theory allows for by itself.
+        The mechanisms in `apart` are ignored, because the caller's theory already allows for them.
         """
         for mechanism in self.mechanisms:
             if mechanism.stage <= until and assumption not in mechanism.keeps and mechanism not in apart:

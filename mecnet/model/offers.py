@@ -1,4 +1,4 @@
-"""What passes between a station and its devices: offers one way, and sightings of demand the other."""
+"""The offers that a station makes to its devices, and the requests and misses that it hears from them."""
 
 import math
 from typing import NamedTuple
@@ -16,8 +16,12 @@ def tie_band(threshold: Floats, band: float = BAND) -> tuple[Floats, Floats]:
 
 
 class Offer(NamedTuple):
-    """A program's price, and the game's advice: offload above the band from `low` to `high`, and with
-    probability `tie` inside it. In a network, the routing's weights divide tied tasks instead."""
+    """A program's price and δ at a place, and the θ above which a task should offload.
+
+    A task offloads if its θ is above `high`, and with probability `tie` if θ is between `low` and `high`. In
+    a network, the routing's weights divide tied tasks instead. `probability` is the share of tasks that is
+    expected to offload.
+    """
 
     price: float
     delta: float
@@ -34,7 +38,7 @@ class Offer(NamedTuple):
 NO_OFFER = Offer(math.nan, 0.0, math.inf, math.inf, 0.0, 0.0)
 
 Offers = dict[int, Offer]
-"""By program."""
+"""A place's offers, keyed by program number."""
 
 
 def offers_of(plan: Plan) -> Offers:

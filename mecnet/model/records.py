@@ -24,25 +24,28 @@ REASONS = (None, "down", "full", "no program", "no coverage", "outage", "lost", 
 
 @dataclass(frozen=True, eq=False)
 class Outcomes(Columns):
-    """What an engine finds out about a task. The first four revise what was drawn."""
+    """The columns that an engine works out for each task. The first four replace the values drawn in
+    `Tasks`."""
 
     arrival: Seconds
     theta: SecondsPerCycle
-    """What the device decided by, with its own waits and the stretch that it expected."""
+    """The θ that the device decided by, adjusted for its own queues and for the stretch that it expected."""
     upload_time: Seconds
     download_time: Seconds
-    """As long as it really took, and 0 unless the result was delivered."""
+    """The time that the result's download really took, or 0 if no result was delivered."""
     status: Ints
     sent: Ints
     """1 if the device chose to offload, whatever became of the task."""
     hit: Ints
     """1 if the device found the program on offer at its own station."""
     server: Ints
-    """The station that it ran at or was on its way to; the one after the last is the cloud."""
+    """The place that the task ran at or was on its way to. The cloud's number follows the last station's."""
     price: Floats
-    """Of the place chosen, or else of the device's own station; NaN if the program was not on offer."""
+    """The price at the place chosen, or else at the device's own station; NaN if the program was not on
+    offer."""
     overhead: Seconds
-    """The protocol's time. For a task that fell back or was dropped, all that it lost but for its waits."""
+    """The time spent on the protocol's messages. For a task that fell back or was dropped, it is all the time
+    lost, apart from `device_wait` and `channel_wait`."""
     device_wait: Seconds
     channel_wait: Seconds
     transfer_time: Seconds
@@ -50,33 +53,42 @@ class Outcomes(Columns):
     """The part of `transfer_time` that came before the CPU."""
     wasted_from: Floats
     wasted_until: Floats
-    """For a task that fell back or was dropped: when it joined a station's or the cloud's CPU and when it
-    left it, in seconds after its arrival. Both are 0 if it never joined one, or its result was delivered."""
+    """`wasted_from` and `wasted_until` are when a task that later fell back or was dropped joined and left a
+    place's CPU, in seconds after its arrival. Both are 0 if it never joined one, or its result was delivered.
+    """
     edge_delay: Seconds
-    """NaN unless it ran at a station or in the cloud, and its result was delivered."""
+    """The time from joining a place's CPU to leaving it. NaN unless the task's result was delivered from
+    there."""
     delay: Seconds
-    """A sum of stages, not a difference of clock readings, which lose short tasks late in a run."""
+    """The time from the task's arrival to its end. It is summed over the stages, since a difference of clock
+    readings would lose the digits of a short task late in a run."""
     upload_energy: Floats
     compute_energy: Floats
     sinr: Floats
-    """On the whole band, and averaged over the upload where there is interference."""
+    """The upload's linear SINR over the whole band. Interference, if there is any, is averaged over the
+    upload."""
 
 
 @dataclass(frozen=True, eq=False)
 class SlottedOutcomes(Outcomes):
-    """Also the parts of an upload on the slotted uplink, which are NaN for a task that had none there.
+    """`Outcomes` with the parts of an upload's time on the slotted uplink, which are NaN if a task did not
+    use it.
 
-    With `mac.processing`, those four add up to `upload_time`. The wait for others is `channel_wait`.
+    The three waits, `air_time` and `mac.processing` add up to `upload_time`. Time lost to other uploads is in
+    `channel_wait`.
     """
 
     occasion_wait: Seconds
     grant_wait: Seconds
-    """For the answers to its request and its reports, and for the pattern's next uplink slot."""
+    """The wait for the grants that answer the device's scheduling request and buffer reports, and for the
+    pattern's next uplink slot."""
     retransmission_wait: Seconds
     air_time: Seconds
-    """The slots of its new blocks. One that others made smaller counts in part, and the rest as a wait."""
+    """The time of the slots in which the upload's blocks were first sent. If other uploads made a block
+    smaller, only that fraction of its slot counts, and the rest is a wait."""
     band_time: Floats
-    """As drawn, or on the slotted uplink by the resource blocks that it really used."""
+    """The task's `band_time` as drawn. On the slotted uplink it counts the resource blocks that were really
+    used."""
 
 
 SLOT_COLUMNS = tuple(SlottedOutcomes.__annotations__)[:-1]
@@ -87,7 +99,8 @@ class Records(SlottedOutcomes, Tasks):
     """Tasks and their outcomes."""
 
     download_alone: Floats
-    """The `download_time` that was drawn: with the band to itself."""
+    """The time that the download would take with the band to itself, which is the `download_time` that was
+    drawn."""
 
     @classmethod
     def of(cls, tasks: Tasks, outcomes: Outcomes) -> "Records":
@@ -118,7 +131,7 @@ class Records(SlottedOutcomes, Tasks):
 
     @property
     def sinr_db(self) -> Decibels:
-        """NaN where the link is not given by its physics."""
+        """The upload's SINR in dB, or NaN if the scenario has no link budget."""
         level: Floats = np.where(self.sinr > 0, self.sinr, np.nan)
         np.log10(level, out=level, where=self.sinr > 0)
         return 10 * level
@@ -126,15 +139,17 @@ class Records(SlottedOutcomes, Tasks):
 
 @dataclass(frozen=True, eq=False)
 class SteeredRecords(Records):
-    """Tasks that a user's protocol carried out in runs. Energy that is unknown is already NaN.
+    """The records of tasks that a user's protocol carried out by calls of `task.run`. Unknown energy is
+    already NaN.
 
-    Payment and energy are sums over all of a task's runs. Its stages are those of the run that completed it,
-    and `overhead` is the rest of its delay. A task that is split has no one way, so its stages are NaN.
+    Payment and energy are sums over all of a task's runs. The times of its stages are those of the run that
+    completed it, and `overhead` is the rest of its delay. For a task that was split among runs, those times
+    are NaN.
     """
 
     paid: Floats
     joined: Floats
-    """When that run joined a station's or the cloud's CPU."""
+    """The time at which the run that completed the task joined a station's or the cloud's CPU."""
 
     @property
     def edge_start(self) -> Seconds:
@@ -147,11 +162,12 @@ class SteeredRecords(Records):
 
 @dataclass(frozen=True, eq=False)
 class Runs(Records):
-    """The runs of a user's protocol, each as if it were a task with amounts of its own.
+    """A record for each `task.run` of a user's protocol, as if that run were a task with its own cycles and
+    bits.
 
     A run has its task's `arrival`, from which its `delay` counts, and the time until its `start` is
-    `overhead`. `server` is the place that was asked, whatever came of it. Energy that is unknown is NaN.
-    The time of a stage is NaN if the run never got there.
+    `overhead`. `server` is the place that was asked, even if it refused. Unknown energy is NaN, and so is the
+    time of a stage that the run never reached.
     """
 
     task: Ints
@@ -159,7 +175,7 @@ class Runs(Records):
     start: Seconds
     end: Seconds
     cycles: Cycles
-    """Those that it used: its `workload` if it is done."""
+    """The cycles that the run really used. They equal its `workload` if it finished."""
     reason: Ints
     completes: Ints
     """1 for the run with which its task's shares came to add up to 1."""
@@ -171,7 +187,8 @@ class Runs(Records):
 
     @property
     def upload_start(self) -> Seconds:
-        """When it got its device's transmitter. It may then have had to wait for a channel."""
+        """The time at which the run got its device's transmitter. It may then still have waited for a
+        channel."""
         start = self.start + self.device_wait
         on_air = (self.sent > 0) & (self.status != TURNED_AWAY) & (self.done | self._before_end(start))
         return np.where(on_air, start, np.nan)
@@ -206,21 +223,24 @@ _AMOUNTS = (
     "upload_energy", "compute_energy", "sinr", *SLOT_COLUMNS, "band_time",
 )  # fmt: skip
 RUN_ROW = np.dtype([(name, np.int64) for name in _WHOLE_NUMBERS] + [(name, float) for name in _AMOUNTS])
-"""What an engine notes of a run. The other columns of `Runs` are its task's."""
+"""The columns that an engine records for a run. The other columns of `Runs` are copied from the run's
+task."""
 
 BLOCK_ROW = np.dtype([
     ("start", float),
     *((name, np.int64) for name in ("round", "station", "device", "task", "width", "bits", "kind")),
 ])  # fmt: skip
-"""A block or a request on the slotted uplink. `task` is the first that it serves, or -1 for a message."""
+"""The record of one transport block or scheduling request on the slotted uplink. `task` is the first task
+that it serves, or -1 for a message."""
 BLOCK_KINDS = ("block", "block, failed", "retransmission", "retransmission, failed", "request")
 FAILED, RESENT, REQUEST = 1, 2, 4
 
 
 def with_runs(records: Records, first: int, rows: NDArray[np.void]) -> tuple[SteeredRecords, Runs]:
-    """Joins consecutive tasks, from number `first` on, with the rows of their runs.
+    """Returns the records of consecutive tasks, numbered from `first`, and the records of their runs.
 
-    A task that was done in one whole run, from its arrival to its end, needs no row: its own is the run's.
+    `rows` has the type `RUN_ROW`. A task that one run carried from its arrival to its end needs no row, since
+    the task's record serves as the run's.
     """
     count, row = len(records), rows["task"] - first
     whole = records.status != DROPPED
@@ -265,7 +285,8 @@ def with_unknown_energy(scenario: Scenario, records: Records) -> Records:
 
 
 def _nan_where(unknown: Bools) -> Floats:
-    """NaN or 0. A product of bit patterns is several times as quick as `np.where` on a random mask."""
+    """Returns NaN where `unknown` is true, and 0 elsewhere. Multiplying bit patterns is several times as
+    quick as `np.where` on a random mask."""
     values: Floats = (unknown * np.float64(np.nan).view(np.int64)).view(np.float64)
     return values
 
@@ -285,11 +306,11 @@ def _column_units(table: type[Records]) -> dict[str, str]:
 
 
 UNITS = _column_units(Records)
-"""The unit of each stored quantity."""
+"""The unit of each column of `tasks.parquet` that has one."""
 _OF_RUNS = (
     "share", "start", "end", "cycles", "workload", "input", "output", "upload_start", "upload_end",
     "cpu_start", "cpu_end", "payment", "energy", *SLOT_COLUMNS,
 )  # fmt: skip
 RUN_UNITS = dict(zip(_OF_RUNS, map(_column_units(Runs).__getitem__, _OF_RUNS), strict=True))
-"""Likewise for `runs.parquet`."""
+"""The unit of each column of `runs.parquet` that has one."""
 OUTCOME_TYPES = {name: np.int64 if hint is Ints else float for name, hint in Outcomes.__annotations__.items()}

@@ -3,5 +3,6 @@
 THRESHOLD, ALWAYS, NEVER, LEARNING, RANDOM, LEAST_LOADED, CLOUD_ONLY = range(7)
 
 FADES_TO = 0.9
-"""A learner's belief fades towards this share of the announced δ, and stops at δ. Aimed at δ itself it would
-never arrive, and a device whose θ is on the threshold would come back only by rounding."""
+"""While a learning device is held back by its own estimate of δ, the estimate decays towards this share of
+the announced δ, and stops at δ. A decay towards δ itself would never arrive, so a device whose θ is on the
+threshold would offload again only through rounding."""

@@ -1,4 +1,4 @@
-"""The rules by which a station's CPU may serve its tasks. Both engines and regret follow this table."""
+"""The schedulers of a station's CPU. Both engines and the calculation of regret read this table."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,12 +15,11 @@ def _equal(catalogue: Catalogue) -> Floats:
 
 @dataclass(frozen=True, kw_only=True)
 class Scheduler:
-    """A rule for a station's CPU. Unless it is `ranked`, the tasks in service share it equally.
+    """A rule for a station's CPU. Unless it is `ranked`, the tasks in service share the CPU equally.
 
-    If it is, each core runs one task, and those of least rank run. A task that is displaced keeps its work,
-    and of equals the one that joined first runs.
-
-    A task's rank is its work left, or else `by_program` + `by_arrival`·arrival + `by_joining`·joining time.
+    If it is ranked, each core runs one task, and the tasks of least rank run. A preempted task keeps its
+    progress, and ties go to the task that joined first. A task's rank is its remaining work if `by_work_left`
+    is set, and otherwise `by_program` + `by_arrival`·arrival + `by_joining`·joining time.
     """
 
     ranked: bool = True
@@ -29,7 +28,7 @@ class Scheduler:
     by_joining: float = 0.0
     by_work_left: bool = False
     static: bool = False
-    """Whether each task of a round keeps its share to its end, though others finish."""
+    """Whether each task of a round keeps its first share of the CPU, even after other tasks have finished."""
 
 
 SCHEDULERS = {

@@ -1,4 +1,4 @@
-"""What an engine is given, and what it reports beside its records."""
+"""The `Setup` that an engine is given, and the `Journal` that it fills beside the tasks' records."""
 
 from collections import Counter
 from dataclasses import dataclass, field, replace
@@ -14,12 +14,13 @@ from mecnet.model.views import Controller, Policy, Protocol
 from mecnet.scenario.model import Scenario
 
 FIRST_TASKS = 100
-"""So many tasks of a replication are kept whole, for the report's sequence chart."""
+"""The number of a replication's first tasks that are kept in full detail, for the report's sequence chart."""
 
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """A scenario with each station's game and plan, and the user's own logic if there is any."""
+    """A scenario with each station's market and plan, and the user's policy, controller and protocol, if
+    any."""
 
     scenario: Scenario
     markets: tuple[Market, ...]
@@ -38,7 +39,8 @@ class Setup:
         return self.model.control is not None
 
     def controls(self, station: int) -> bool:
-        """Whether a controller runs this station. It needs devices, and a way to get programs."""
+        """Whether a controller runs this station. None does if the station has no devices, or no route from
+        the programs' provider."""
         useful = self.markets[station].devices and self.scenario.layout.routes.reachable[station]
         return self.controlled and bool(useful)
 
@@ -48,15 +50,15 @@ class Setup:
 
     @cached_property
     def opening_offers(self) -> tuple[Offers, ...]:
-        """By station. Every replication starts from these, so none may change them."""
+        """Each station's offers at the start. All replications share them, so they must not be changed."""
         distinct = {plan: offers_of(plan) for plan in set(self.plans)}
         return tuple(distinct[plan] for plan in self.plans)
 
 
 class StateChange(NamedTuple):
-    """A change at a station: of its "cpu", of whether it is "up", or of a program's "price".
+    """A change at a station. `what` is "cpu" for its speed, "up" for an outage's start or end, or "price".
 
-    A price of None takes the program off the offer.
+    A price of None means that the program is no longer on offer.
     """
 
     time: float
@@ -67,7 +69,8 @@ class StateChange(NamedTuple):
 
 
 class Message(NamedTuple):
-    """A line of the protocol's event log; -1 where no device or program is concerned."""
+    """One entry in the log of the built-in protocol. `device` and `program` are -1 where they do not
+    apply."""
 
     time: float
     station: int
@@ -77,25 +80,27 @@ class Message(NamedTuple):
 
 
 class Delivery(NamedTuple):
-    """A message of a user's protocol, as it is logged. A broadcast has a line for each device.
+    """The log entry of one message of a user's protocol. A broadcast has an entry for each device.
 
-    Each end is a station, or else a device, and the other of its two numbers is -1.
+    The sender is either `from_station` or `from_device`, and the other field is -1. So it is with the
+    receiver.
     """
 
     round: int
     sent: float
-    """It is negative for a message that was sent in an earlier round."""
+    """The time of sending, which is negative if the message was sent in an earlier round."""
     delivered: float | None
-    """None if it was lost."""
+    """The time of delivery, or None if the message was lost."""
     from_station: int
     from_device: int
     to_station: int
     to_device: int
     task: int
-    """The number of the task that it is for, or else of the one that sent it; -1 if there is neither."""
+    """The number of the task that the message is addressed to, or else of the task that sent it, or else
+    -1."""
     bits: float
     text: str
-    """The start of its body, in print."""
+    """The start of the message's body, as text."""
 
 
 class Reading(NamedTuple):
@@ -103,53 +108,62 @@ class Reading(NamedTuple):
 
     round: int
     time: float
-    """For a task's value, the task's arrival, so that it counts whenever its task does."""
+    """The time of the reading. A task's reading has the task's arrival time, so the warm-up excludes both or
+    neither."""
     name: str
     value: float
 
 
 @dataclass
 class Journal:
-    """One replication as the stations saw it. Lists of numbers are by station, unless they say otherwise."""
+    """What happened in one replication, apart from the tasks' records. Lists of numbers have an entry for
+    each station, unless they say otherwise."""
 
     acquisitions: list[float]
     installed_at: list[float]
     busy: list[float]
-    """The time that its CPU worked within a stream's window, in core-seconds over cores."""
+    """Each CPU's busy time within a stream's measurement window, in core-seconds divided by its number of
+    cores."""
     early_busy: list[float] = field(default_factory=list)
-    """Likewise, before the window."""
+    """Each CPU's busy time before the measurement window, in the same unit as `busy`."""
     band_busy: list[float] = field(default_factory=list)
-    """Likewise for a shared uplink; empty without one, as is the next."""
+    """Each shared uplink's busy seconds within the measurement window. It is empty if uplinks are not shared,
+    as `downlink_busy` is if downlinks are not."""
     downlink_busy: list[float] = field(default_factory=list)
     carried: list[float] = field(default_factory=list)
-    """By route: the bits of tasks, results and programs. Empty unless tasks can leave their station."""
+    """The bits of inputs, results and programs that each route carried. Empty unless tasks can be
+    forwarded."""
     changes: list[StateChange] = field(default_factory=list)
     counts: Counter[str] = field(default_factory=Counter)
     messages: list[Message] = field(default_factory=list)
     policy: Policy | None = None
     """The copy of the user's policy that ran."""
     controllers: list[Controller] = field(default_factory=list)
-    """Likewise, for each station that had one."""
+    """The copies of the user's controller that ran, one for each station that had one."""
     protocol: Protocol | None = None
-    """Likewise. One copy serves all nodes."""
+    """The copy of the user's protocol that ran. One copy serves all devices and stations."""
     metrics: list[Reading] = field(default_factory=list)
     deliveries: list[Delivery] = field(default_factory=list)
-    """Kept only under `protocol.log`."""
+    """The messages of a user's protocol. They are kept only if `protocol.log` is set."""
     runs: list[Runs] = field(default_factory=list)
     first_deliveries: list[Delivery] = field(default_factory=list)
-    """Those of the `FIRST_TASKS`, which stay, and are kept without `protocol.log` too."""
+    """The messages of the first `FIRST_TASKS` tasks. They are kept even without `protocol.log`, and
+    `take_block` leaves them here."""
     message_bits: float = 0.0
-    """The bits of all the messages that a user's protocol sent. `counts` has their numbers."""
+    """The total bits of the messages that a user's protocol sent. `counts` says how many messages there
+    were."""
     message_energy: float = 0.0
-    """The joules that devices spent on sending those."""
+    """The joules that devices spent on sending the messages of a user's protocol."""
     unawaited: Counter[str] = field(default_factory=Counter)
-    """By line of a protocol: the tasks that started a run there, returned at once, and so were dropped."""
+    """For each line of a user's protocol, how many tasks were dropped because they started a run there and
+    returned without waiting for it."""
     link_bits: list[float] = field(default_factory=list)
-    """By link of the backhaul: the bits of those that crossed it, which are no part of `carried`."""
+    """The bits of a user's protocol's messages that crossed each backhaul link. They are not counted in
+    `carried`."""
     blocks: bytearray = field(default_factory=bytearray)
     """The slotted uplink's blocks and requests, as rows of `BLOCK_ROW`."""
     keeps_blocks: bool = False
-    """Whoever will take the `blocks` out sets this. Otherwise none are noted."""
+    """Whether `blocks` are recorded. A caller sets it only if it will take them out as the run goes on."""
 
     @classmethod
     def blank(cls, stations: int) -> "Journal":
@@ -157,7 +171,7 @@ class Journal:
 
     @property
     def lines(self) -> int:
-        """How many messages, blocks and values of metrics wait to be taken out."""
+        """The number of messages, metric readings and uplink blocks that wait for `take_block`."""
         return (
             len(self.messages)
             + len(self.metrics)
@@ -166,7 +180,8 @@ class Journal:
         )
 
     def take_block(self) -> "Journal":
-        """Moves the lists that grow with the run to a new journal, which has the acquisitions so far too."""
+        """Moves the lists that grow with the run into a new journal, and returns it with a copy of
+        `acquisitions`."""
         block = replace(Journal.blank(0), acquisitions=list(self.acquisitions))
         for name in ("messages", "metrics", "deliveries", "runs", "blocks"):
             getattr(block, name).extend(getattr(self, name))

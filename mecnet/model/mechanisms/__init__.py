@@ -1,1 +1,1 @@
-"""Everything that can shape a task's way, one class for each, in files by the part of the way it acts on."""
+"""The mechanisms that a scenario can have: one class for each, in files by the stage at which they act."""

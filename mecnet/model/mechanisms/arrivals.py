@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Arrivals(Mechanism):
-    """The arrival process. A setting that belongs to another process is None."""
+    """The arrival process and its settings. A setting that this process does not use is None."""
 
     key, stage = "arrivals", Stage.ARRIVAL
     effect = "a trace is treated as a Poisson stream of its own mean rate and mix"
@@ -45,7 +45,7 @@ class Arrivals(Mechanism):
 
     @property
     def rounds(self) -> bool:
-        """Whether every device gets one task at once, in rounds that share no clock."""
+        """Whether tasks come in rounds, in each of which every device gets one task at time 0."""
         return self.process == "rounds"
 
     @property
@@ -85,7 +85,8 @@ class Arrivals(Mechanism):
 
 @dataclass(frozen=True, eq=False)
 class Events(Mechanism):
-    """Changes of settings at given times. Between two of them, each phase has predictions of its own."""
+    """The scenario's events, which change settings at given times. Each phase between events is predicted
+    separately."""
 
     key, stage = "events", Stage.ARRIVAL
     effect = "the prediction is for the settings before the first event"

@@ -1,4 +1,5 @@
-"""What every mechanism tells the rest of mecnet: where it acts, and which assumptions it leaves standing."""
+"""The base class of mechanisms. Each says at which stage it acts, and which of the theory's assumptions still
+hold."""
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
@@ -12,7 +13,7 @@ if TYPE_CHECKING:
 
 
 class Stage(IntEnum):
-    """The steps of a task's way, in order."""
+    """The stages that a task passes through, in order."""
 
     ARRIVAL = auto()
     DECISION = auto()
@@ -25,18 +26,20 @@ class Stage(IntEnum):
 
 
 class Assumption(Flag):
-    """What a piece of theory takes for granted. They combine with `|`."""
+    """An assumption that some prediction rests on, and that a mechanism may break. Flags combine with `|`."""
 
     FORMULAS = auto()
     """Tasks are independent draws from one distribution, as every formula for a mean delay assumes."""
     TIMELINE = auto()
     """Tasks reach the CPU in a way that the `transient` formula can follow through time."""
     PLAN = auto()
-    """The game that the solver optimises describes who offloads and pays, so its certificate holds."""
+    """The solver's game correctly describes who offloads and pays, so the plan's bound on its optimality gap
+    holds."""
     OFFLOADED_REGRET = auto()
     """Had an offloaded task stayed on its device, it would have taken just its local time."""
     LOCAL_REGRET = auto()
-    """Had a local task been offloaded, a replay of the CPU alone would give its delay."""
+    """The delay that a local task would have had if offloaded can be found by replaying the station's CPU
+    alone."""
 
 
 NOTHING = Assumption(0)
@@ -45,19 +48,20 @@ REGRET = Assumption.OFFLOADED_REGRET | Assumption.LOCAL_REGRET
 
 
 class Mechanism(ABC):
-    """One thing that a scenario can have, with the settings that the engines and the theory need of it.
+    """A feature that a scenario can have, with the settings that the engines and the theory need.
 
-    A subclass names its `key`, `stage` and `effect`, and writes `of`. It breaks every assumption until
-    `keeps` lists it, so nothing is called exact or certified under a mechanism that nobody has thought about.
-    It is switched off by giving its key the default, unless it says otherwise in `without` or `stays`.
+    A subclass sets `key`, `stage` and `effect`, and implements `of`. It is taken to break every assumption
+    that `keeps` does not list, so no result is wrongly called exact or certified under a new mechanism. It is
+    switched off by resetting its key to the default, unless it overrides `without` or `stays`.
     """
 
     key: ClassVar[str]
-    """The scenario key or table by which users know it."""
+    """The scenario key or table that turns the mechanism on, and that names it to users."""
     stage: ClassVar[Stage]
-    """The first step of a task's way that it changes. In an open stream, earlier steps do not feel it."""
+    """The first stage of a task that the mechanism changes. In an open stream, earlier stages are
+    unaffected."""
     effect: ClassVar[str]
-    """A clause that says what it does, and that can follow "since"."""
+    """What the mechanism does, as a clause that can follow "since" in a message."""
 
     @classmethod
     @abstractmethod
@@ -70,24 +74,27 @@ class Mechanism(ABC):
         return NOTHING
 
     def reason(self, assumption: Assumption) -> str:
-        """Says why it breaks an assumption, in a clause that can follow "since"."""
+        """Returns why the mechanism breaks this assumption, as a clause that can follow "since" in a
+        message."""
         return self.effect
 
     @property
     def stays(self) -> str | None:
-        """Why it cannot be switched off, in a clause that can follow "since"; None if it can."""
+        """Why the mechanism cannot be switched off, as a clause that can follow "since"; None if it can
+        be."""
         return None
 
     @property
     def off(self) -> str:
-        """A clause that says what happens without it."""
+        """A clause for messages that says what happens when the mechanism is switched off."""
         return f"{self.key} is not set"
 
     def without(self, setup: "Setup") -> "Setup":
-        """Returns the setup with this switched off, or the same object if there is nothing to switch off.
+        """Returns the setup with this mechanism switched off, or the same object if there is nothing to
+        switch off.
 
-        No draw may move, and all that the plans announce must stay: caches, prices, δ and stretches.
-        Whatever cannot be without this mechanism must go with it.
+        Every random draw must stay the same, and so must the plans' caches, prices, δ and stretches. Any
+        mechanism that depends on this one must be switched off too.
         """
         name, _, inner = self.key.partition(".")
         settings = setup.scenario.settings
@@ -102,5 +109,5 @@ def with_key(setup: "Setup", key: str, value: object) -> "Setup":
 
 
 def unless(broken: Assumption, holds: object) -> Assumption:
-    """Every assumption if the condition `holds`, and otherwise all but the `broken` ones."""
+    """Returns every assumption if `holds` is true, and otherwise all but the `broken` ones."""
     return EVERYTHING if holds else ~broken

@@ -42,7 +42,8 @@ class Cpu(Mechanism):
 
 @dataclass(frozen=True, eq=False)
 class SpeedupCurve(Mechanism):
-    """Some station has a curve of speed-up in place of cores. The curves are in `Layout.speedups`."""
+    """At least one station's CPU is given by a speed-up curve, not by cores. The curves are in
+    `Layout.speedups`."""
 
     key, stage = "station.speedup", Stage.CPU
     effect = "one more task can make the others faster"
@@ -59,7 +60,8 @@ class SpeedupCurve(Mechanism):
         return cls(any(speedup.superlinear for speedup in curves), any(speedup.falls for speedup in curves))
 
     def without(self, setup: "Setup") -> "Setup":
-        """Holds each curve at φ(1). The CPU's frequency stays, since stations that plan again go by it."""
+        """Returns the setup with each speed-up curve made flat, at its value for one task. The CPU's
+        frequency is not changed, since stations use it when they plan again."""
 
         def flat(curve: Speedup) -> Speedup:
             alone = float(curve(1))
@@ -71,13 +73,15 @@ class SpeedupCurve(Mechanism):
 
     @property
     def keeps(self) -> Assumption:
-        """Regret is unknown if one more task can speed up the others, which its replay cannot allow for."""
+        """Every assumption holds, except that a local task's regret is unknown if one more task can speed up
+        the others. The replay of the CPU cannot allow for that."""
         return unless(Assumption.LOCAL_REGRET, not self.superlinear)
 
 
 @dataclass(frozen=True, eq=False)
 class Concurrency(Mechanism):
-    """Some station serves only so many tasks at once, and the rest wait in order of joining."""
+    """At least one station limits how many tasks it serves at once. The rest wait, first come, first
+    served."""
 
     key, stage = "station.concurrency", Stage.CPU
     effect = "tasks wait for their turn at the CPU"

@@ -27,7 +27,8 @@ class DeviceQueues(Mechanism):
 
     @property
     def keeps(self) -> Assumption:
-        """Only the predicted timeline holds, since it takes its tasks from the theory of these queues."""
+        """Only `TIMELINE` holds, because the predicted timeline takes its arrivals from the theory of device
+        queues."""
         return Assumption.TIMELINE
 
     def reason(self, assumption: Assumption) -> str:
@@ -41,7 +42,8 @@ class DeviceQueues(Mechanism):
 
 @dataclass(frozen=True, eq=False)
 class UnequalDevices(Mechanism):
-    """Devices keep a CPU, a place, a power or a rate of their own, so their tasks are not alike."""
+    """Devices differ lastingly in CPU, position, power or rate, so their tasks are not identically
+    distributed."""
 
     key, stage = "devices", Stage.DEVICE
     effect = "unequal devices persist"
@@ -52,8 +54,8 @@ class UnequalDevices(Mechanism):
 
     @classmethod
     def of(cls, scenario: Scenario) -> Self | None:
-        """Returns the mechanism if devices differ lastingly. In rounds they are drawn anew, unless a file
-        lists them."""
+        """Returns the mechanism if devices differ lastingly, or else None. Each round draws its devices anew,
+        so in rounds they differ lastingly only if a file lists them."""
         radio, listed = scenario.settings.radio, scenario.layout.listed
         filed = listed if scenario.settings.network and scenario.settings.network.devices else None
         if filed and (radio or any(column is not None for column in (filed.cpu, filed.power, filed.rate))):
@@ -93,7 +95,8 @@ class EnergyWeight(Mechanism):
 
 @dataclass(frozen=True, eq=False)
 class Movement(Mechanism):
-    """Devices move, and change stations. A result that misses its device follows it, or is lost."""
+    """Devices move from cell to cell. A result whose device has changed cell is forwarded to it, or is
+    lost."""
 
     key, stage = "mobility", Stage.ARRIVAL
     effect = "devices move"
@@ -114,7 +117,8 @@ class Movement(Mechanism):
         return "a handover may lose a task's result" if assumption in REGRET else self.effect
 
     def without(self, setup: "Setup") -> "Setup":
-        """Makes devices stand where they start. Removing `[mobility]` would draw them at other places."""
+        """Returns the setup with devices fixed where they start. Removing `[mobility]` would change their
+        positions."""
         return replace(setup, scenario=replace(setup.scenario, standing=True))
 
 

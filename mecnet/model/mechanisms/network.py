@@ -1,4 +1,4 @@
-"""The places beyond its own station at which a task may run."""
+"""The mechanisms that let a task run elsewhere than at its own station: forwarding and the cloud."""
 
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Self
@@ -15,7 +15,8 @@ if TYPE_CHECKING:
 
 
 def _with_fewer_places(setup: "Setup", key: str, value: object) -> "Setup":
-    """Takes some routes away by changing a key. Tasks that tie among the others are divided as before."""
+    """Returns the setup with a key changed so that some routes are gone. The remaining routes keep their
+    weights for tied tasks."""
     fewer, routing = with_key(setup, key, value), setup.routing
     assert routing is not None
     if not fewer.model.forwards:

@@ -54,7 +54,8 @@ def _to_cloud(network: Network, cost: Floats, weights: Weights) -> Choices:
 
 @dataclass(frozen=True, eq=False)
 class Decision(Mechanism):
-    """The devices' policy: the rule that the engines follow, and the shares that theory can expect of it."""
+    """The devices' offloading policy: the rule that the engines run, and what the theory needs to predict
+    it."""
 
     key, stage = "game.policy", Stage.DECISION
     effect = "this policy's decisions are not independent"
@@ -64,17 +65,20 @@ class Decision(Mechanism):
     rule: int
     """One of `mecnet.model.rules`. Each engine has its own code for each."""
     choices: Chooser = _by_threshold
-    """Where it sends tasks that have several places. For a policy without `flows`, this is only a guide."""
+    """The function that predicts the share of tasks sent to each place. If `flows` is None, it is only a
+    rough guide."""
     share: float | None = None
-    """Of the tasks with a link, the share sent to a station that is their only place; None if θ decides."""
+    """The share of tasks in coverage that are offloaded when their own station is the only place; None if θ
+    decides."""
     independent: bool = True
-    """Whether each task is decided by its own draws alone."""
+    """Whether each decision depends only on that task's own random draws."""
     agrees: bool = False
     """Whether the devices of a round agree beforehand which of them offload."""
     follows_loads: bool = False
-    """Whether it goes by the stations' loads. `choices` must then be given those in place of costs."""
+    """Whether the policy chooses by the stations' loads. `choices` must then be given loads in place of
+    costs."""
     custom: bool = False
-    """Whether it is a user's, which mecnet cannot see into."""
+    """Whether the policy is a user's own code, whose decisions mecnet cannot predict."""
     learning_rate: float = DEFAULT_LEARNING_RATE
 
     @classmethod
@@ -119,7 +123,8 @@ class Decision(Mechanism):
         return self.choices if self.independent or self.rule == rules.CLOUD_ONLY else None
 
     def shares(self, plan: Plan) -> Floats:
-        """By program, the share of the tasks with a link that go to a lone station under this plan."""
+        """Returns, for each program, the share of tasks in coverage that offload to a lone station under this
+        plan."""
         return plan.offload if self.share is None else np.where(plan.cached, self.share, 0.0)
 
     @property
@@ -132,12 +137,13 @@ class Decision(Mechanism):
 
     @property
     def stays(self) -> str | None:
-        """Why a policy that ignores θ cannot be switched off: it replaces the threshold, and adds nothing to
-        it."""
+        """Why this policy cannot be switched off, or None if it can. A policy that ignores θ cannot, since it
+        replaces the threshold rule instead of adding to it."""
         return None if self.share is None else "devices need some policy; 'mecnet compare' tries the others"
 
     def without(self, setup: "Setup") -> "Setup":
-        """Returns the setup under the threshold policy, which a protocol's `task.choose()` then asks too."""
+        """Returns the setup under the threshold policy. A protocol's `task.choose()` then uses that policy
+        too."""
         if setup.policy is not None:
             return replace(setup, policy=None)
         return setup if setup.model.advice.stays else with_key(setup, self.key, "threshold")

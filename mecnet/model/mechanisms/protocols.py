@@ -13,8 +13,8 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class OwnProtocol(Mechanism):
-    """A user's protocol, and which of the five methods it has. It may do anything, so it keeps no
-    assumption."""
+    """A user's protocol, with a flag for each of the five methods that it may have. It can do anything, so it
+    is taken to break every assumption."""
 
     key, stage = "own protocol", Stage.DECISION
     effect = "mecnet cannot see into a user's protocol"

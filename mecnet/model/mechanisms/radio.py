@@ -1,4 +1,4 @@
-"""The air between a device and its station: the links, and what devices must share of them."""
+"""The mechanisms of the radio: the uplink, the downlink, and the ways in which devices share them."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Self
@@ -20,16 +20,18 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class RadioUplink(Mechanism):
-    """An upload takes its bits over its link's rate. Without it, the time follows from `devices.theta`."""
+    """An upload's time is its bits divided by its link's rate. Without `[radio]`, it follows from
+    `devices.theta`."""
 
     key, stage = "radio", Stage.UPLINK
     effect = "uploads have no finite mean, so there is no steady state"
     stays = "the time of an upload is a part of its task"
 
     link: RadioTable
-    """The link's physics, for the code that works out rates."""
+    """The `[radio]` table, for the code that works out rates."""
     endless: bool
-    """Whether tasks are sent however slow their link, at a rate with no lower limit."""
+    """Whether the mean upload time is infinite: the rate can come close to 0, and the policy offloads
+    regardless."""
     in_stream: bool
 
     @classmethod
@@ -41,7 +43,7 @@ class RadioUplink(Mechanism):
 
     @property
     def may_lack_coverage(self) -> bool:
-        """Whether this kind of link can leave a task with no rate at all."""
+        """Whether this kind of link can have a rate of 0, which keeps a task on its device."""
         return self.link.link != "shannon" or bool(self.link.rate and can_be_zero(self.link.rate))
 
     @property
@@ -51,7 +53,8 @@ class RadioUplink(Mechanism):
 
 @dataclass(frozen=True, eq=False)
 class AccessDelay(Mechanism):
-    """Each upload on a fluid NR link first waits `seconds`, and meanwhile holds nothing of the radio."""
+    """Each upload on an NR link without slots first waits `seconds`, and uses no transmitter, channel or band
+    meanwhile."""
 
     key, stage = "radio.access_delay", Stage.UPLINK
     effect = "each upload first waits for a grant"
@@ -66,13 +69,15 @@ class AccessDelay(Mechanism):
 
     @property
     def keeps(self) -> Assumption:
-        """It is a part of each task's upload time, which the theory knows."""
+        """Every assumption holds, since the theory counts the access delay as part of each task's upload
+        time."""
         return EVERYTHING
 
 
 @dataclass(frozen=True, eq=False)
 class SlottedUplink(Mechanism):
-    """Uploads wait for an occasion and a grant, and cross in blocks that are dealt out slot by slot."""
+    """Uploads wait for a scheduling occasion and a grant, and are sent in transport blocks, scheduled slot by
+    slot."""
 
     key, stage = "mac", Stage.UPLINK
     effect = "the uplink's slots bring tasks to the CPU in bunches"
@@ -97,7 +102,7 @@ class SlottedUplink(Mechanism):
 
 @dataclass(frozen=True, eq=False)
 class MeasuredLink(Mechanism):
-    """The uplink's rate follows a log over time."""
+    """The uplink's rate changes over time, as recorded in the file `radio.trace`."""
 
     key, stage = "radio.trace", Stage.UPLINK
     effect = "a measured link's uploads depend on when they start"
@@ -152,7 +157,7 @@ class UplinkSharing(Mechanism):
     sharing: str
     process: str
     among_cells: bool
-    """Whether other cells' uploads are heard on it too."""
+    """Whether uploads in other cells interfere on the band."""
 
     @classmethod
     def of(cls, scenario: Scenario) -> Self | None:
@@ -162,12 +167,14 @@ class UplinkSharing(Mechanism):
 
     @property
     def in_time(self) -> bool:
-        """Whether the band carries one upload's worth at any moment. In frequency it gains with the crowd."""
+        """Whether the band is shared in time, so that its capacity is constant. Shared in frequency, its
+        capacity grows with the number of uploads."""
         return self.sharing == "time"
 
     @property
     def keeps(self) -> Assumption:
-        """What leaves a band shared in time is Poisson if what enters it is."""
+        """Only `FORMULAS` can hold: in rounds, or if a Poisson stream enters a time-shared band and so leaves
+        it Poisson."""
         fits = self.process == "rounds" or (self.process == "poisson" and self.in_time)
         return unless(Assumption.FORMULAS, fits) & Assumption.FORMULAS
 
@@ -182,7 +189,8 @@ class UplinkSharing(Mechanism):
         )
 
     def without(self, setup: "Setup") -> "Setup":
-        """A protocol's rule for the band shares it whatever the key says, so the band goes only with that."""
+        """Returns the setup with dedicated uplinks and no interference. Nothing changes if a user's protocol
+        has `share_uplink`, since that shares the band whatever the key says."""
         if (protocol := setup.model.protocol) and protocol.share_uplink:
             return setup
         return with_key(with_key(setup, Interference.key, False), self.key, "dedicated")
@@ -202,7 +210,8 @@ class Interference(Mechanism):
         return cls() if radio and radio.interference and len(scenario.layout.names) > 1 else None
 
     def uplink_label(self, quiet: Label) -> Label:
-        """Returns what is left of a claim about uploads in quiet cells. Interference can only slow them."""
+        """Returns the label of an uplink prediction under interference, given its label `quiet` without any.
+        Interference can only slow uploads, so an exact value becomes a lower bound."""
         if quiet["status"] == "exact":
             return bound("a lower", self.effect)
         return approximation(self.effect) if quiet["status"] else quiet
@@ -218,7 +227,8 @@ class RadioDownlink(Mechanism):
 
     link: DownlinkTable
     endless: bool
-    """Whether results are sent however slow their link, at a rate with no lower limit."""
+    """Whether the mean download time is infinite: the rate can come close to 0, and the policy offloads
+    regardless."""
     keeps_devices_away: bool
 
     @classmethod
@@ -230,7 +240,7 @@ class RadioDownlink(Mechanism):
 
     @property
     def may_lack_coverage(self) -> bool:
-        """Whether its rate can be 0, which keeps the task on its device."""
+        """Whether the downlink's rate can be 0, which keeps a task on its device."""
         return bool(self.link.rate and can_be_zero(self.link.rate))
 
     @property
@@ -240,7 +250,8 @@ class RadioDownlink(Mechanism):
 
 @dataclass(frozen=True, eq=False)
 class DownlinkSharing(Mechanism):
-    """A cell's downloads share its band. Power is split with the band, so frequency equals time."""
+    """A cell's downloads share one band. Power is split with the band, so sharing in frequency gives the same
+    rates as sharing in time."""
 
     key, stage = "downlink.sharing", Stage.DOWNLINK
     effect = "the shared downlink keeps devices away for longer"

@@ -1,4 +1,4 @@
-"""What stations do to a task: how they tell of their offers, admit it, and change their plans."""
+"""The mechanisms at stations: announcements, admission, installation, controllers and pricing."""
 
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Self
@@ -43,14 +43,15 @@ class Signalling(Mechanism):
         return _UNFORESEEABLE if assumption is Assumption.LOCAL_REGRET else self.effect
 
     def without(self, setup: "Setup") -> "Setup":
-        """Makes messages instant and lossless. Requests stay if a limit on admission needs them."""
+        """Returns the setup with instant, lossless messages. Devices still send requests if admission is
+        limited."""
         admission = setup.model.admission
         return with_key(setup, self.key, admission and ProtocolTable(admission=admission.places))
 
 
 @dataclass(frozen=True, eq=False)
 class Admission(Mechanism):
-    """A station refuses a task while it has `places` others."""
+    """A station refuses a new task while it has `places` admitted tasks that it has not yet computed."""
 
     key, stage = "protocol.admission", Stage.REQUEST
     effect = "a full station refuses tasks"
@@ -92,7 +93,7 @@ class Installation(Mechanism):
 class Control(Mechanism):
     """A controller changes each station's cache and prices as the run goes on.
 
-    A user's own has the `kind` "own", and its `period` is the object's.
+    For a user's controller, `kind` is "own" and `period` is that controller's attribute.
     """
 
     key, stage = "controller", Stage.DECISION
@@ -113,7 +114,8 @@ class Control(Mechanism):
 
     @classmethod
     def own(cls, scenario: Scenario, period: float) -> Self:
-        """Stands for a user's controller, which takes only `memory` and `start_empty` from the scenario."""
+        """Returns the mechanism for a user's controller, which takes only `memory` and `start_empty` from the
+        scenario."""
         table = scenario.settings.controller
         return cls("own", period, **table.model_dump(include={"memory", "start_empty"}) if table else {})
 
