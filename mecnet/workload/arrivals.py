@@ -24,7 +24,7 @@ _POPULATIONS: WeakKeyDictionary[Scenario, Population] = WeakKeyDictionary()
 
 
 class Traffic:
-    """The tasks of one replication."""
+    """Draws the tasks of one replication."""
 
     def __init__(self, scenario: Scenario, replication: int, use: str = "run") -> None:
         self.scenario, self.replication = scenario, replication
@@ -58,7 +58,8 @@ class Traffic:
 
     @cached_property
     def _alike(self) -> list[bool]:
-        """By trait, whether it is the same for all, and so needs no looking up."""
+        """For each trait, whether all devices have the same value, so that it need not be looked up for each
+        task."""
         columns = np.array(list(vars(self.traits).values()))
         alike: list[bool] = (columns == columns[:, :1]).all(axis=1).tolist()
         return alike
@@ -85,13 +86,15 @@ class Traffic:
 
     @cached_property
     def device_keys(self) -> Floats:
-        """A uniform draw for each device, tied to it as its tasks are."""
+        """One uniform draw for each device, which decides the announcements that it loses. Like the device's
+        tasks, it does not depend on the other devices."""
         return device_draws(self.scenario, self.randomness, 0)("key")
 
     def presence(self) -> tuple[Ints, Floats, Floats]:
-        """When devices exist, by events and files: device d's spans are rows `first[d]` to `first[d + 1]`.
+        """Returns the spans of time in which each device exists, as (first, starts, ends).
 
-        Returns `first`, and each span's start and end. A device's spans rise, and do not touch.
+        Device d's spans are rows `first[d]` up to `first[d + 1]`. They are in order of time, and do not
+        touch.
         """
         layout, everyone = self.scenario.layout, np.arange(len(self.scenario.layout.home))
         if visits := layout.visits:
@@ -155,9 +158,10 @@ class Traffic:
         )
 
     def blocks(self, rounds: range | None = None, *, large: bool = False) -> Iterator[Tasks]:
-        """Yields the tasks in blocks, each of whole rounds. A closed stream uses `next_tasks` instead.
+        """Yields the tasks in blocks, and never splits a round. A closed stream uses `next_tasks` instead.
 
-        `large` blocks, where the process has them, hold the same tasks and take more memory and less time.
+        With `large`, a Poisson or periodic stream yields the same tasks in larger blocks, which takes more
+        memory and less time.
         """
         for block in self._blocks(rounds, 4 * BLOCK if large else BLOCK):
             if self._interfering:
@@ -177,11 +181,12 @@ class Traffic:
         )
 
     def _draws(self, device: Ints, number: Ints) -> Uniforms:
-        """The draws of the tasks with these numbers in their devices' streams."""
+        """Returns the uniform draws of some tasks, each given by its device and its number among that
+        device's tasks."""
         return self.randomness.keyed_by_row(self._keys, device, number)
 
     def _in_the_area(self, blocks: Iterator[timetable.Due]) -> Iterator[timetable.Due]:
-        """Leaves out the tasks that fall between a device's visits."""
+        """Leaves out the tasks that would arise while their device is away between two visits to the area."""
         if not (visits := self.scenario.layout.visits) or not visits.returns:
             yield from blocks
             return
@@ -218,9 +223,10 @@ class Traffic:
         return draw(think, self._next_draws(devices, starts, count), "think", len(devices) * count)
 
     def next_tasks(self, devices: Ints, starts: Ints, count: int, now: Floats | float = 0.0) -> Tasks:
-        """In a closed stream, each device's tasks from number `starts` on, as if they arose `now`.
+        """Draws `count` tasks for each of these devices of a closed stream, from its task number in `starts`
+        on.
 
-        That is one time for all, or one for each device.
+        The tasks are drawn as if they arose at `now`, which is one time for all, or one for each device.
         """
         device = np.repeat(devices, count)
         arrival = np.repeat(np.broadcast_to(now, len(devices)).astype(np.float64), count)

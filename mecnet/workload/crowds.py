@@ -1,4 +1,4 @@
-"""The devices and places from which each station gets its tasks. Its priors are mixtures over these."""
+"""The devices and positions from which each station gets its tasks. Its priors are mixtures over these."""
 
 import hashlib
 from dataclasses import dataclass, replace
@@ -18,9 +18,10 @@ _SIGHTINGS = 1 << 18
 
 @dataclass(frozen=True, eq=False)
 class Sightings:
-    """What files and movement fix about sample tasks: each one's device, distance and row of the trace.
+    """A sample of the sources of tasks: each one's device, distance to the station and row of the trace.
 
-    A column is None where it is drawn instead, and `weight` is None where all are equally likely.
+    A column is None if files and movement do not fix it, so that it is drawn later. `weight` is None if all
+    sources are equally likely.
     """
 
     device: Ints
@@ -45,7 +46,8 @@ class Sightings:
 class Crowd:
     """The devices of one station: their mean number, and their total `rate` of tasks in an open stream.
 
-    Crowds with the same `key` give the same samples. It is empty if nothing tells their devices apart.
+    Crowds with the same `key` give the same samples of θ. The key is empty if nothing tells the devices
+    apart.
     """
 
     devices: float
@@ -66,7 +68,8 @@ def _at_rest(scenario: Scenario) -> Sightings:
 
 
 def _traced(scenario: Scenario, randomness: Randomness, most: int) -> tuple[Sightings, Floats]:
-    """Samples about `most` of a trace's tasks, with their times. A fixed stride could miss a pattern."""
+    """Samples about `most` of a trace's tasks, and returns them with their times. Rows are picked at random,
+    since a fixed stride could miss a periodic pattern."""
     trace = scenario.trace
     assert trace is not None
     tasks = len(trace.time)
@@ -81,7 +84,8 @@ def _traced(scenario: Scenario, randomness: Randomness, most: int) -> tuple[Sigh
 
 
 def _on_the_move(scenario: Scenario) -> tuple[Sightings, Ints, Floats]:
-    """Samples moving devices. Returns the sightings, their stations, and each station's mean count."""
+    """Samples the positions of moving devices. Returns the samples, each one's station, and each station's
+    mean number of devices."""
     layout, randomness = scenario.layout, Randomness(0, 0, "prior")
     present = layout.present(None)
     stay = scenario.seconds(present, 0.0, scenario.duration)
@@ -127,7 +131,8 @@ def _mean_rate(scenario: Scenario) -> float:
 
 
 def _sorted_by(marks: list[Floats | Ints], station: Ints) -> Ints:
-    """The order of `np.lexsort([*marks, station])`, found more quickly if the last mark alone decides."""
+    """Returns the order of `np.lexsort([*marks, station])`, more quickly if the station and the last mark
+    decide it."""
     if marks and len(station) > _SIGHTINGS // 2 and 0 < (span := np.ptp(marks[-1])) < np.inf:
         from mecnet.workload.draws import in_order
 
@@ -140,7 +145,7 @@ def _sorted_by(marks: list[Floats | Ints], station: Ints) -> Ints:
 
 
 def crowds(scenario: Scenario) -> list[Crowd]:
-    """Each station's crowd."""
+    """Returns, for each station, the devices from which it gets its tasks."""
     layout, radio = scenario.layout, scenario.settings.radio
     if scenario.settings.mobility:
         seen, station, devices = _on_the_move(scenario)

@@ -1,4 +1,4 @@
-"""The inner loops of keyed draws, and of merging devices' Poisson processes."""
+"""Compiled loops that turn devices' hash keys into uniform draws, and merge devices' Poisson processes."""
 
 import math
 from collections.abc import Callable
@@ -43,8 +43,8 @@ def fill_uniforms(pairs: Keys, salt: np.uint64, out: Floats) -> None:
 
 @compiled
 def draw_gaps(keys: Keys, numbers: Ints, ends: Ints, salt: np.uint64, out: Floats) -> None:
-    """Writes each device's next uniform draws to `out`, after its draw in `numbers` and up to its place in
-    `ends`."""
+    """Writes to `out` the uniform draws behind each device's next interarrival times. Device i's draws follow
+    its draw number `numbers[i]`, and fill `out` up to the index `ends[i]`."""
     start = 0
     for row in range(len(ends)):
         gaps, key = out[start : ends[row]], keys[row] + _Row(numbers[row] + 1) * GOLDEN
@@ -58,10 +58,12 @@ def arise(
     devices: Ints, rates: Floats, due: Floats, stop: Floats, numbers: Ints, ends: Ints, logs: Floats,
     device: Ints, arrival: Floats, number: Ints,
 ) -> int:  # fmt: skip
-    """Lists each device's tasks before its `stop`, moves its `due` and `numbers` on, and returns the count.
+    """Writes each device's arrivals before its `stop` to `device`, `arrival` and `number`, and returns their
+    count.
 
-    `logs` are the logarithms of `draw_gaps`, and a device stops early if it has used all its own. Gaps are
-    summed one by one from the last arrival, so that the size of blocks changes no bit.
+    It advances each device's next arrival time in `due`, and its task number in `numbers`. `logs` are the
+    logarithms of the draws of `draw_gaps`, and a device stops early if it has used all its own. Interarrival
+    times are summed one by one, so that the size of blocks does not change their rounding.
     """
     count = 0
     for row in range(len(devices)):

@@ -1,4 +1,4 @@
-"""How strongly the other stations hear a task's upload."""
+"""The interference that a task's upload causes at the other stations."""
 
 import numpy as np
 
@@ -19,7 +19,8 @@ _KEPT_PAIRS = 1 << 23
 
 
 def _moved(points: Floats, metres: Floats, angle: Floats, geographic: bool) -> Floats:
-    """Points in space, each moved along the surface; an angle of 0 is east."""
+    """Returns 3D points, each moved by its `metres` along the ground in the direction `angle`, where 0 is
+    east."""
     if not geographic:
         steps: Floats = np.column_stack([np.cos(angle), np.sin(angle), np.zeros(len(angle))])
         return points + metres[:, None] * steps
@@ -31,10 +32,11 @@ def _moved(points: Floats, metres: Floats, angle: Floats, geographic: bool) -> F
 
 
 class Gains:
-    """The gain p·g/N of a task's upload at every station, however far, from where its device is as it arises.
+    """The received power over the noise, p·g/N, of a task's upload at every station, however far away.
 
-    Shadowing is drawn for each pair of device and station, and fading for each pair of task and station. The
-    task's own station, whose signal is its `snr`, has 0, and so has one without coordinates.
+    The device's position is that at the task's arrival. Shadowing is drawn for each pair of device and
+    station, and fading for each pair of task and station. The value is 0 at a station without coordinates,
+    and at the task's own station, where the signal is the task's `snr`.
     """
 
     def __init__(self, scenario: Scenario, randomness: Randomness, tracks: Tracks | None) -> None:

@@ -1,4 +1,5 @@
-"""The keys that fix each device's random draws, whatever its name, its order and the rest of the network."""
+"""The hash keys that seed each device's random draws, so that those do not depend on its name, its position
+in a list or the rest of the network."""
 
 import hashlib
 from collections.abc import Iterable, Sequence
@@ -25,7 +26,8 @@ def _by_name(names: Iterable[str]) -> Keys:
 
 
 def _by_place(names: Sequence[str], positions: Positions) -> Keys:
-    """Makes keys from positions, to the metre. A name is used where a position is missing or taken."""
+    """Makes a hash key from each position, rounded to the metre. The name is used if the position is missing,
+    or is already used by another."""
     metres = np.floor(in_space(positions) + OFF_ROUND)
     keys = np.ones(len(names), np.uint64)
     for axis in metres.T:
@@ -40,9 +42,10 @@ def _by_place(names: Sequence[str], positions: Positions) -> Keys:
 
 
 def station_keys(scenario: Scenario) -> Keys:
-    """Returns each station's key: from its place, or in a grid its number, so that spacing can change.
+    """Returns each station's hash key. It comes from the station's position, or in a grid from its number, so
+    that a change of spacing changes no draw.
 
-    A network's only station is at the origin unless it is placed, so its name changes none of its tasks.
+    A lone station without coordinates counts as being at the origin, so its name changes none of its tasks.
     """
     layout, network = scenario.layout, scenario.settings.network
     if network and network.grid:
@@ -54,7 +57,8 @@ def station_keys(scenario: Scenario) -> Keys:
 
 
 def device_keys(scenario: Scenario) -> Keys:
-    """Returns each device's key: from its listed place, or else from its station and its rank there."""
+    """Returns each device's hash key: from its listed position, or else from its station and its index
+    there."""
     if (layout := scenario.layout) not in _KEYS:
         if layout.listed:
             _KEYS[layout] = _by_place(layout.listed.names, layout.listed.positions)
@@ -70,7 +74,8 @@ def device_draws(scenario: Scenario, randomness: Randomness, number: int) -> Uni
 
 
 def program_order(catalogue: Catalogue) -> Ints:
-    """Sorts the programs by their properties, to within a percent, and only then by name."""
+    """Returns the order in which programs are laid out for random draws. They are sorted by their properties,
+    to within a percent, and by name only where those tie."""
     catalogue = catalogue.origin or catalogue
     if catalogue not in _ORDERS:
         _ORDERS[catalogue] = _order_of(catalogue)

@@ -1,4 +1,5 @@
-"""A device's links apart from any task, for the messages of a user's protocol."""
+"""Draws a device's radio links for the messages of a user's protocol, which have no task to take a link
+from."""
 
 import math
 from dataclasses import replace
@@ -17,7 +18,8 @@ _ATTEMPTS = 100
 
 
 class DeviceLink(NamedTuple):
-    """The rates up and down in bit/s with the band to itself, and the `Tasks` columns of the same names.
+    """A device's uplink and downlink rates in bit/s with the band to itself. The other fields are as in
+    `Tasks`.
 
     A rate is infinite where the scenario gives none, as for a measured link. Out of coverage both are 0.
     """
@@ -30,7 +32,7 @@ class DeviceLink(NamedTuple):
 
 
 class DeviceLinks(Population):
-    """Draws a link as it is drawn for a task, from streams that no task uses."""
+    """Draws devices' links from the same distributions as tasks' links, but from separate random streams."""
 
     def __init__(self, traffic: Traffic) -> None:
         super().__init__(traffic.scenario)
@@ -41,7 +43,8 @@ class DeviceLinks(Population):
         """Whether a device has one link for a whole stream, or a whole round."""
 
     def _rate_at(self, snr: Floats) -> Floats:
-        """The uplink's rate. On a slotted one it is that of the fluid link with the same share of slots."""
+        """Returns the uplink's rate at these SNRs. A slotted uplink counts as a fluid link with the same
+        share of slots."""
         assert self._radio
         return uplink_rate_at(self._radio, snr) * (self._slotted.pattern.uplink_share if self._slotted else 1)
 
@@ -56,14 +59,16 @@ class DeviceLinks(Population):
         return replace(traits, distance=traffic.tracks.locate(device, np.full(len(device), time))[1])
 
     def draw(self, device: Ints, round_: int, time: float, number: int) -> list[DeviceLink]:
-        """Returns the devices' links at a time. Fading and drawn rates differ from `number` to `number`."""
+        """Returns the devices' links at a time. Each `number` gives an independent draw of fading and of
+        random rates."""
         up, down, *rest = self._each_way(device, round_, time, number)
         covered = (up > 0) & (down > 0)
         columns = np.where(covered, up, 0.0), np.where(covered, down, 0.0), *rest
         return list(map(DeviceLink, *(column.tolist() for column in columns)))
 
     def _each_way(self, device: Ints, round_: int, time: float, number: int) -> tuple[Floats, ...]:
-        """The columns of `DeviceLink`, in which either rate may be 0 without the other."""
+        """Returns the columns of `DeviceLink`, except that one direction's rate may be 0 while the other's is
+        not."""
         keyed = self._traffic.randomness.keyed(self._keys[device], np.array([number]))
 
         def uniforms(purpose: str) -> Floats:
@@ -87,9 +92,10 @@ class DeviceLinks(Population):
         return up, down, snr, traits.power, traits.offset
 
     def completed(self, link: DeviceLink, device: int, round_: int, time: float, task: int) -> DeviceLink:
-        """Fills in the rates that a task's link has as 0, because the task has no bits to show them by.
+        """Returns a task's link with its missing rates filled in. A rate is missing, and given as 0, if the
+        task has no bits in that direction.
 
-        The task is known to have coverage, so a rate of 0 is drawn again.
+        The task is known to have coverage, so a rate that comes out as 0 is drawn again.
         """
         radio, up, down = self._radio, link.up, link.down
         if not up and radio and link.snr and not radio.rate:

@@ -28,7 +28,8 @@ def _fixed(layout: Layout) -> tuple[Nearest, Paths | None]:
 
 
 class Tracks:
-    """Devices move in straight lines between known points, and stand still before and after them."""
+    """The paths of moving devices. A device moves in straight lines between waypoints, and stands still
+    before its first and after its last."""
 
     def __init__(self, scenario: Scenario, randomness: Randomness) -> None:
         self._geographic = scenario.layout.topology.positions.geographic
@@ -38,11 +39,11 @@ class Tracks:
         self._starts = scenario.stays(everyone, 0.0, np.inf)[0] if scenario.standing else None
 
     def __len__(self) -> int:
-        """The number of known points."""
+        """The number of waypoints of all devices together."""
         return self._paths.waypoints if isinstance(self._paths, Walks) else len(self._paths.time)
 
     def position(self, device: Ints, time: Floats) -> Floats:
-        """Returns each device's point in space at its time. The times may be in any order."""
+        """Returns the 3D position of each `device[i]` at `time[i]`. The times may be in any order."""
         time = time if self._starts is None else self._starts[device]
         points = self._paths.at(
             np.ascontiguousarray(device, np.int64), np.ascontiguousarray(time, np.float64)
@@ -52,7 +53,7 @@ class Tracks:
         return points
 
     def locate(self, device: Ints, time: Floats) -> tuple[Ints, Floats]:
-        """Returns each device's nearest station at its time, and the distance to it."""
+        """Returns the nearest station to each `device[i]` at `time[i]`, and the distance to it in metres."""
         from mecnet.workload.paths import find_nearest
 
         points, nearest = self.position(device, time), self._nearest

@@ -1,4 +1,5 @@
-"""The wait for a device's next occasion, counted over the moments at which its data can be ready."""
+"""The wait on the slotted uplink for a device's next occasion: its chance to send a request or use a
+configured grant."""
 
 import math
 from fractions import Fraction
@@ -12,7 +13,8 @@ _MOST_OCCASIONS = 2048
 
 
 def _uplink_from(pattern: SlotPattern, slots: Floats) -> Ints:
-    """The first uplink slots that start at or after these times, which are in slots."""
+    """Returns the first uplink slot that starts at or after each of these times, which are measured in
+    slots."""
     whole = np.ceil(slots - ON_TIME).astype(np.int64)
     ahead = np.array([pattern.uplink_from(slot) - slot for slot in range(pattern.length)])
     uplink: Ints = whole + ahead[whole % pattern.length]
@@ -22,7 +24,8 @@ def _uplink_from(pattern: SlotPattern, slots: Floats) -> Ints:
 def _at_any_moment(
     pattern: SlotPattern, period: float, offsets: Floats | None
 ) -> tuple[Ints, Floats, Floats]:
-    """An occasion serves the moments since the one before it, which wait half that gap on average."""
+    """Returns the possible next occasions, their mean waits and their weights, for data that may be ready at
+    any time. Data that comes between two occasions waits half of that gap on average."""
     if offsets is None:
         # Nothing changes until the nominal time of an occasion, or of the last, passes a slot's start.
         part, starts = period % 1, np.arange(pattern.length)
@@ -40,7 +43,9 @@ def _at_any_moment(
 def _at_moments(
     pattern: SlotPattern, period: float, offsets: Floats | None, moments: Floats
 ) -> tuple[Ints, Floats, Floats]:
-    """The next occasion is the first whose nominal time is after the last uplink slot that was missed."""
+    """Returns the possible next occasions, their waits and their weights, for data that is ready at these
+    `moments`. The next occasion is the first whose nominal time is after the last uplink slot that the data
+    missed."""
     first = _uplink_from(pattern, moments)
     before = np.array([slot - pattern.uplink_before(slot) for slot in range(pattern.length)])
     missed = first - before[first % pattern.length]

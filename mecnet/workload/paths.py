@@ -1,4 +1,4 @@
-"""The inner loops of finding devices on their paths, and their nearest stations."""
+"""Compiled loops that find moving devices' positions and their nearest stations."""
 
 import math
 
@@ -29,9 +29,11 @@ def _after(times: Floats, low: int, high: int, time: float) -> int:
 def interpolate(
     first: Ints, times: Floats, points: Floats, hints: Ints, device: Ints, time: Floats, out: Floats
 ) -> None:
-    """Writes each device's position to `out`. Device d's known points are `first[d]` to `first[d + 1]`.
+    """Writes the position of each `device[i]` at `time[i]` to `out`. Device d's waypoints are rows `first[d]`
+    up to `first[d + 1]`.
 
-    `hints` keeps each device's last known point from the previous look-up, where the next search starts.
+    `hints` keeps the waypoint that each device had last passed at the previous look-up, where the next search
+    starts.
     """
     xs, ys, zs = out[0], out[1], out[2]
     for i in range(len(device)):
@@ -76,17 +78,19 @@ def lay_out(
 
 @compiled
 def find_stretches(starts: Floats, device: Ints, time: Floats, out: Ints) -> None:
-    """Finds the stretch of its walk that each device is in. `starts` has a row of times for each."""
+    """Writes to `out` which segment of its walk each `device[i]` is in at `time[i]`. `starts` has a row for
+    each device, of the times at which its segments start."""
     for i in range(len(device)):
         out[i] = max(_after(starts[device[i]], 0, starts.shape[1], time[i]) - 1, 0)
 
 
 @compiled
 def find_nearest(sites: Floats, stations: Ints, axes: Floats, station: Ints, chord: Floats) -> int:
-    """Writes each point's nearest `station`, and the `chord` to it. The rows of `axes` are x, y and z.
+    """Writes each point's nearest `station`, and the straight-line distance `chord` to it. The rows of `axes`
+    are the points' x, y and z.
 
-    A point equally near to two sites gets station -1, and the number of those is returned. Points are the
-    inner loop, which uses masks in place of branches so that the processor tries several at once.
+    A point equally near to two sites gets station -1, and the number of such points is returned. Points are
+    the inner loop, which uses masks in place of branches so that it can be vectorised.
     """
     ties = 0
     for start in range(0, len(station), _CACHED):

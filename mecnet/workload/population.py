@@ -1,4 +1,5 @@
-"""Devices and their tasks, from uniform draws: the one model behind both the run and the priors."""
+"""Turns uniform draws into devices and tasks. Both a run's tasks and the game's priors come from this
+code."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,7 +21,7 @@ from mecnet.workload.tasks import Columns, filled
 class Traits(Columns):
     """What a device keeps from task to task: its CPU, distance, shadowing in dB, power, and link offset.
 
-    A trait that all have in common may be given just once.
+    A trait that is the same for all devices may be an array of length 1.
     """
 
     cpu: Floats
@@ -32,7 +33,8 @@ class Traits(Columns):
 
 @dataclass(frozen=True, eq=False)
 class LinkDraws:
-    """The links that tasks meet, whatever their programs. A rate is None if the link has no single one."""
+    """Each task's SNR and its rates in bit/s, which do not depend on its program. A rate is None if the link
+    is absent or has no single rate, as a slotted or measured one has not."""
 
     snr: Floats
     uplink_rate: Floats | None
@@ -46,7 +48,7 @@ def draw(distribution: Drawn, uniforms: Uniforms, purpose: str, count: int) -> F
 
 
 def choose(weights: Floats, u: Floats) -> Ints:
-    """Indices drawn in proportion to the weights."""
+    """Returns an index for each uniform draw in `u`, with probabilities in proportion to the weights."""
     edges = np.cumsum(weights)
     edges = edges[:-1] / edges[-1]
     if len(edges) > 16:
@@ -59,7 +61,8 @@ def choose(weights: Floats, u: Floats) -> Ints:
 
 
 def offsets(settings: Settings) -> Distribution:
-    """Where in a measured link a device starts, or the offset of its occasions on a slotted one."""
+    """Returns the distribution of a device's offset in seconds: where it starts in a measured link's log, or
+    when its occasions fall on a slotted uplink."""
     radio, mac = settings.radio, settings.mac
     if mac:
         return Uniform(0.0, mac.period) if isinstance(mac.offset, str) else mac.offset
@@ -69,7 +72,8 @@ def offsets(settings: Settings) -> Distribution:
 
 
 def _sent(bits: Floats, rate: Floats) -> tuple[Floats, Bools | None]:
-    """The time that bits take, and which have a rate of 0, if any. The time of those is given as 0."""
+    """Returns the time to send each task's bits, and a mask of the tasks whose rate is 0, or None if there
+    are none. The time of those tasks is given as 0."""
     if rate.all():
         return bits / rate, None
     return bits / np.where(rate == 0, np.inf, rate), rate == 0
@@ -168,7 +172,8 @@ class Population:
         return None if values is None or rows is None else values[rows]
 
     def _gain(self, traits: Traits) -> Floats | None:
-        """The part of the power that arrives, before fading. It is the same both ways."""
+        """Returns the share of the transmitted power that is received, before fading. It is the same in both
+        directions."""
         if not self._radio or not self._radio.bandwidth:
             return None
         loss = path_loss(self._radio, traits.distance) + traits.shadowing
@@ -188,7 +193,7 @@ class Population:
         return time - time % arrivals.period if arrivals.period and arrivals.phase == "aligned" else time
 
     def links(self, traits: Traits, uniforms: Uniforms, count: int) -> LinkDraws:
-        """Draws the links of so many tasks of these devices."""
+        """Draws the SNR and the rates of `count` tasks, whose devices have these traits."""
         radio, downlink, slotted = self._radio, self._downlink, self._slotted
         snr, gain, up, down = filled(count, 0.0), self._gain(traits), None, None
         if radio and not radio.trace and getattr(self._trace, "upload_time", None) is None:
@@ -216,12 +221,12 @@ class Population:
         arrival: Floats | None = None,
         links: LinkDraws | None = None,
     ) -> dict[str, Floats]:
-        """The columns of `Tasks` that follow from the program and the device.
+        """Draws the columns of `Tasks` that depend on each task's program and device.
 
-        θ = (τˡ - τᵘ - τᵈ + w·(Eˡ - p·τᵘ))/L, of the local, upload and download times, the local energy and
-        the weight of energy. `rows` are the tasks' rows in the trace, whose columns replace what is drawn.
-        Without an `arrival`, tasks meet a measured link as they would at any time of the run.
-        `links` are drawn here, unless they have been already.
+        θ = (τˡ - τᵘ - τᵈ + w·(Eˡ - p·τᵘ))/L, where the τ are the local, upload and download times, w is the
+        weight of energy, Eˡ the local energy, p the transmit power and L the cycles. `rows` are the tasks'
+        rows in the trace, whose columns replace what is drawn. Without an `arrival`, tasks meet a measured
+        link as they would at any time of the run. `links` are drawn here unless they are given.
         """
         devices, count = self._devices, len(program)
         if (bits := self._given("input", rows)) is None:

@@ -52,7 +52,8 @@ def shannon(bandwidth: float, sinr: Floats) -> Floats:
 
 @lru_cache(maxsize=8)
 def _best_rates(subcarrier: float, bandwidth: float, gap: float) -> tuple[Floats, Floats]:
-    """The steps of the best rate over every scheme and number of resource blocks.
+    """Returns the SINRs at which NR's best rate steps up, and those rates. The best is taken over every
+    modulation and coding scheme and every number of resource blocks.
 
     A device that puts its power into n of the band's N resource blocks has N/n times the band's SINR there.
     It may also act as on a narrower channel, whose guard bands can leave it a hundredth of a decibel more.
@@ -91,5 +92,6 @@ def uplink_rate_at(radio: RadioTable, sinr: Floats) -> Floats:
 
 
 def distance_in_disc(radius: float, u: Floats) -> Floats:
-    """Uniform over the area of the disc, outside the ring kept clear around the mast."""
+    """Turns uniform draws into distances of points spread evenly over a disc, none nearer to its centre than
+    `NEAREST`."""
     return np.sqrt(NEAREST**2 + (radius**2 - NEAREST**2) * u)

@@ -1,8 +1,8 @@
 """Named random streams.
 
-A draw is fixed by the seed, its purpose, the replication and its position in the stream. It does not
-depend on the size of blocks, on other purposes, or on what the emulation does with it. A keyed draw has a
-device's key and a number of its own in place of a position, and so does not depend on other devices either.
+A draw is fixed by the seed, its purpose, the replication and its position in the stream. It does not depend
+on the size of blocks, on other purposes, or on what the emulation does with it. A keyed draw is fixed by a
+device's hash key and a counter in place of a position, so it does not depend on other devices either.
 """
 
 import hashlib
@@ -15,7 +15,8 @@ from mecnet.arrays import Floats, Ints
 from mecnet.workload.splitmix import GOLDEN, Keys, scrambled
 
 Uniforms = Callable[[str], Floats]
-"""For a purpose, one uniform draw for each task at hand."""
+"""A function that takes a purpose, such as "fading", and returns one uniform draw for each task being
+drawn."""
 
 _TINY = 2.0**-54
 
@@ -45,7 +46,8 @@ class Randomness:
         return self._streams[purpose][1]
 
     def uniforms(self, purpose: str, start: int, count: int) -> Floats:
-        """Draws `start` to `start + count` of a stream. None is 0 or 1, where quantiles are infinite."""
+        """Returns `count` uniform draws of a purpose's stream, from position `start` on. No draw is exactly 0
+        or 1, where quantiles can be infinite."""
         generator = self.generator(purpose)
         if step := (start - self._positions.get(purpose, 0)) % 2**128:
             self._streams[purpose][0].advance(step)
@@ -62,7 +64,8 @@ class Randomness:
         return np.uint64(int.from_bytes(hashlib.blake2b(name.encode(), digest_size=8).digest()))
 
     def keyed(self, keys: Keys, numbers: Ints | Keys) -> Uniforms:
-        """Returns the draws with these numbers in the streams of these keys, broadcast against each other."""
+        """Returns the uniform draws for each pair of a hash key and a counter. `keys` and `numbers` broadcast
+        together."""
         from mecnet.workload.draws import scramble
 
         pairs = np.ascontiguousarray(keys + numbers.astype(np.int64, copy=False).view(np.uint64) * GOLDEN)

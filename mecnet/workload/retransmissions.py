@@ -1,7 +1,9 @@
-"""How long a lone device takes to get blocks through, when each may fail and be sent again.
+"""How long a device alone on the slotted uplink takes to send its transport blocks, when each may fail and be
+resent.
 
-The state at an uplink slot is its place in the pattern, and the slots in which the failed blocks are due.
-With the number of new blocks left, that is a Markov chain, whose mean time to the end solves a linear system.
+The state at an uplink slot is the slot's position in the pattern, and the slots in which failed blocks are
+due to be resent. With the number of new blocks left, that is a Markov chain, whose mean time to the end
+solves a linear system.
 """
 
 import math
@@ -19,10 +21,11 @@ _State = tuple[int, tuple[int, ...]]
 
 
 class BlockTimes:
-    """Mean numbers of slots, from the start of an uplink slot to the end of the last block's.
+    """The mean number of slots that a lone device needs to deliver its blocks, from the start of an uplink
+    slot to the end of the slot of its last block.
 
-    The chain tracks a limited number of failed blocks at once, and takes a further one for a new block.
-    `untracked` is about the chance of that in any one round trip.
+    The Markov chain tracks a limited number of failed blocks at once, and treats any further one as a new
+    block. `untracked` is about the chance that this happens in one round trip.
     """
 
     def __init__(self, pattern: SlotPattern, bler: float) -> None:
@@ -47,22 +50,23 @@ class BlockTimes:
 
     @cached_property
     def answers(self) -> tuple[Floats, Floats]:
-        """A matrix that takes each uplink slot to the one that can answer it, and the slots between them."""
+        """When the grant that answers each uplink slot can first be used: a matrix that maps each slot to
+        that later uplink slot, and the number of slots between the two."""
         answers = [self._pattern.answer(slot) for slot in self.uplink]
         moves = np.eye(len(answers))[[self.row(slot) for slot in answers]]
         return moves, np.subtract(answers, self.uplink, dtype=float)
 
     @cached_property
     def one_block(self) -> tuple[Floats, Floats]:
-        """For a block first sent in each slot, the chances of the slot where it gets through, and the mean
-        slots until that one starts."""
+        """For a block first sent in each uplink slot: the probability that it succeeds in each uplink slot of
+        the pattern, and the mean number of slots until the successful one starts."""
         moves, round_trip = self.answers
         tries = np.linalg.inv(np.eye(len(moves)) - self._bler * moves)
         return (1 - self._bler) * tries, self._bler * tries @ round_trip
 
     def _chain(self, *, new_blocks: bool) -> tuple[Floats, Floats, Floats]:
-        """The chances of the steps that use up no new block and of those that use one, and each state's
-        mean slots until the next."""
+        """Returns the transition probabilities of the steps that use up no new block and of those that use
+        one, and the mean number of slots from each state to the next."""
         pattern, bler, number = self._pattern, self._bler, self._states
         same, fewer = np.zeros((2, len(number), len(number)))
         slots = np.zeros(len(number))
@@ -102,7 +106,8 @@ class BlockTimes:
 
     @cached_property
     def table(self) -> Floats:
-        """The mean slots for 0, 1, 2... blocks, a column for each, if the device has every uplink slot."""
+        """The mean number of slots to deliver n blocks if the device gets every uplink slot. There is a row
+        for each uplink slot to start in, and a column for each n from 0."""
         same, _, slots = self._chain(new_blocks=False)
         identity = np.eye(len(slots))
         times = [np.linalg.solve(identity - same, slots)]
@@ -114,7 +119,8 @@ class BlockTimes:
         return np.array(times).T[: len(self.uplink)]
 
     def beyond_table(self, blocks: Floats) -> tuple[Ints, Floats]:
-        """Splits numbers of blocks into a column of `table` and the slots that whole patterns add to it."""
+        """Returns, for each number of blocks, the column of `table` to use, and the slots to add for blocks
+        beyond the table's end."""
         patterns = np.ceil(np.maximum(blocks - _COUNTED_BLOCKS, 0) / len(self.uplink))
         counted = (blocks - patterns * len(self.uplink)).clip(0, _COUNTED_BLOCKS).astype(np.int64)
         return counted, patterns * (self._pattern.length / (1 - self._bler))

@@ -1,4 +1,5 @@
-"""Draws that keep a file's rows whole: its columns share one uniform draw, which picks the row."""
+"""Draws from a file of samples by whole rows, so that its columns stay correlated: one uniform draw picks the
+row."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -29,9 +30,9 @@ Drawn = Distribution | InRows
 
 
 def in_rows(quantities: Mapping[str, Distribution]) -> dict[str, Drawn]:
-    """Ties together those of a program's or a device's quantities that are columns of one file.
+    """Returns the quantities, with those that are columns of the same file made to draw the same row.
 
-    All of them then take their row from the uniform draw of the first.
+    The uniform draw of the first such quantity picks the row for all of them.
     """
     leaders: dict[object, str] = {}
     drawn: dict[str, Drawn] = dict(quantities)

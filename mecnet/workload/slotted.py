@@ -1,4 +1,4 @@
-"""The slotted uplink's settings, and what an upload takes on it in a cell that has no other."""
+"""The slotted uplink's settings, and the time that an upload takes on it when no other device is sending."""
 
 import math
 from dataclasses import dataclass
@@ -22,7 +22,8 @@ _NEGLIGIBLE = 1e-3
 
 
 class LoneUploads(NamedTuple):
-    """Mean seconds: in all, of the whole uplink that an upload takes up, and for which its device sends."""
+    """The mean seconds of uploads that have the cell to themselves. `time` is from start to end, `band` is
+    their resource blocks in seconds of the whole uplink, and `on_air` is how long the device transmits."""
 
     time: Floats
     band: Floats
@@ -30,10 +31,12 @@ class LoneUploads(NamedTuple):
 
 
 class _Blocks(NamedTuple):
-    """From each `least` SINR on, the bits and resource blocks of a device's first block and of its largest.
+    """A table by SINR of the bits and the width, in resource blocks, of a device's first transport block and
+    of its largest. Each row holds from its `least` SINR up to the next row's.
 
-    Where fading changes during an upload, they are means over it. `spread` is then the largest block's
-    squared coefficient of variation, and `outage` the chance that a fade leaves no coverage.
+    If fading changes during an upload, the values are means over the fading. `spread` is then the squared
+    coefficient of variation of the largest block's bits, and `outage` the chance that a fade leaves no
+    coverage.
     """
 
     least: Floats
@@ -47,7 +50,8 @@ class _Blocks(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class SlottedLink:
-    """`[mac]` with what it needs of `[radio]`. `blocks` counts resource blocks, and `gap` is in dB."""
+    """The slotted uplink's settings, from `[mac]` and `[radio]`. `blocks` counts resource blocks, and `gap`
+    is in dB."""
 
     pattern: SlotPattern
     blocks: int
@@ -60,9 +64,9 @@ class SlottedLink:
     coherence: float | None
     processing: float
     offset: Distribution | None
-    """None if it is uniform over the period."""
+    """The distribution of the offset of a device's occasions, or None if that is uniform over the period."""
     moments: Floats | None
-    """The times at which uploads begin, or None if they may begin at any."""
+    """The times at which uploads begin, or None if they may begin at any time."""
     task_rate: float
     """A device's tasks a second, or 0 if the scenario states none."""
     periodic: bool
@@ -115,9 +119,11 @@ class SlottedLink:
 
     @cached_property
     def _uploads_per_request(self) -> float:
-        """How many uploads share a first grant on average, if a device sends all its tasks.
+        """The mean number of uploads that share one scheduling request and its first grant, if a device
+        offloads every task.
 
-        A block leaves `lag` after its request with all that has come. The next request needs new data.
+        The first block leaves `lag` after the request, with all the data that has come by then. Only later
+        data causes another request.
         """
         slot, rate = self.pattern.slot, self.task_rate
         gap = max(self.period, slot / self.pattern.uplink_share)
@@ -128,8 +134,12 @@ class SlottedLink:
         return rate * (soonest + gap * math.exp(-rate * (soonest - lag)) / -math.expm1(-rate * gap))
 
     def alone(self, bits: Floats, snr: Floats) -> LoneUploads:
-        """What uploads take alone, at linear SINRs over the whole band. Means are over the moment of arrival,
-        the offset and the failures. They are 0 for no bits, and `time` is infinite out of coverage."""
+        """Returns the mean times of uploads that have the cell to themselves, at linear SINRs over the whole
+        band.
+
+        Means are over the moment of arrival, the offset and the failed blocks. They are 0 for no bits, and
+        `time` is infinite out of coverage.
+        """
         blocks, slot, share = self._blocks, self.pattern.slot, self.pattern.uplink_share
         row = blocks.least.searchsorted(snr, "right") - 1
         full = np.maximum(bits - blocks.first[row], 0) / blocks.largest[row]
@@ -152,7 +162,8 @@ class SlottedLink:
 
     @property
     def scatter(self) -> float:
-        """The width in seconds of a uniform wait that varies as much as that for an occasion."""
+        """How much the wait for an occasion varies, as the width in seconds of a uniform distribution that
+        varies as much."""
         if self.moments is None:
             return 2 * self._next_occasion[1] * self.pattern.slot
         return self.period if self.offset is None else min((12 * variance(self.offset)) ** 0.5, self.period)
@@ -162,8 +173,11 @@ class SlottedLink:
         return float(np.append(0.0, self._blocks.first)[self._blocks.least.searchsorted(snr, "right")])
 
     def occasions_and_lag(self, time: float) -> tuple[float, float]:
-        """The seconds between occasions as arrivals meet them, and those from an occasion to the last block
-        of an upload that takes `time` alone, but at most to its second block."""
+        """Returns two times in seconds: the gap between occasions as an arrival sees it, which is twice its
+        mean wait, and the lag from the occasion to an upload's last block.
+
+        The upload takes `time` when alone. The lag is counted at most up to its second block.
+        """
         slot, wait = self.pattern.slot, self._next_occasion[1]
         return 2 * wait * slot, (min((time - self.processing) / slot, self._slots[1]) - wait - 1) * slot
 

@@ -1,4 +1,5 @@
-"""SplitMix64 (Steele, Lea and Flood, 2014), for arrays and for the single words of compiled loops alike."""
+"""The hash SplitMix64 (Steele, Lea and Flood, 2014). It works on arrays, and on single integers in compiled
+loops."""
 
 import numpy as np
 from numpy.typing import NDArray

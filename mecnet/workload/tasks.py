@@ -28,7 +28,8 @@ def _constant(value: float) -> Floats:
 
 
 def filled(count: int, value: float) -> Floats:
-    """A column of one value. Zeros and long columns share their memory, so none may be written to."""
+    """Returns an array of `count` copies of a value. It may share its memory with others, so it must not be
+    written to."""
     if count > len(_ZEROS) or (value and count < BLOCK):
         return np.full(count, value)
     return (_constant(value) if value else _ZEROS)[:count]
@@ -41,7 +42,7 @@ def zeros(count: int) -> Ints:
 
 @dataclass(frozen=True, eq=False)
 class Columns:
-    """Arrays of one length."""
+    """A table whose fields are arrays of the same length."""
 
     def __len__(self) -> int:
         return len(next(iter(vars(self).values())))
@@ -81,11 +82,13 @@ class Tasks(Columns):
     local_energy: Floats
     power: Floats
     snr: Floats
-    """Of the uplink, linear and on the whole band; 0 where there is no link budget."""
+    """The uplink's linear SNR over the whole band, or 0 if the scenario has no link budget."""
     link_offset: Floats
-    """Where in a measured link the device is at time 0, or the offset of its occasions on a slotted one."""
+    """The device's position in a measured link's log at time 0, or the offset of its occasions on a slotted
+    uplink."""
     band_time: Floats
-    """The part of `upload_time` that takes up a transmitter, a channel and the band, and that others stretch.
+    """The part of `upload_time` that occupies a transmitter, a channel and the band, and that sharing
+    lengthens.
 
     On a slotted uplink it is the upload's resource blocks, in seconds of the whole uplink.
     """

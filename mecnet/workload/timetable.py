@@ -16,7 +16,8 @@ _TRIES = 48
 
 
 class Due(NamedTuple):
-    """Tasks in order of time. `number` is each one's place in its device's stream."""
+    """The devices and arrival times of some tasks, in order of time. `number` is each task's index among its
+    device's."""
 
     device: Ints
     arrival: Floats
@@ -44,7 +45,8 @@ def gathered(blocks: Iterable[Due], least: int) -> Iterator[Due]:
 
 
 class _Senders(NamedTuple):
-    """The devices that get tasks in one phase, their rates, and when their stays begin and end."""
+    """The devices that get tasks in one phase between events, their rates, and when each appears and
+    leaves."""
 
     devices: Ints
     rates: Floats
@@ -121,8 +123,8 @@ def multiples(period: float, ticks: Ints) -> Floats:
 
 
 def periodic(scenario: Scenario, randomness: Randomness, block: int) -> Iterator[Due]:
-    """Yields tasks at phase + k·period, each with its probability. Simultaneous ones are in order of
-    device."""
+    """Yields each device's tasks at its offset + k·period, each of which arises with `arrivals.probability`.
+    Simultaneous tasks are in order of device."""
     arrivals, keys = scenario.settings.arrivals, device_keys(scenario)
     period, chance = arrivals.period, arrivals.probability
     assert period and chance
@@ -146,7 +148,7 @@ def periodic(scenario: Scenario, randomness: Randomness, block: int) -> Iterator
 
 
 class Owners:
-    """Gives each of a trace's tasks that names no device to one of those that exist at its time."""
+    """Assigns the tasks of a trace that names no devices, each to a random device that exists at its time."""
 
     def __init__(self, scenario: Scenario) -> None:
         self._devices = np.argsort(device_keys(scenario))

@@ -47,7 +47,8 @@ def _points(power: int, start: int, count: int, purpose: str) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Valuations:
-    """Equally likely tasks, and whether they are points of a density rather than the distribution itself."""
+    """A sample of equally likely tasks of one program at one station. `continuous` is true if they are points
+    from a continuous distribution, and false if the distribution is itself discrete."""
 
     theta: Floats
     workload: Floats
@@ -88,7 +89,7 @@ def _drawn(scenario: Scenario, program: int) -> list[Distribution | None]:
 
 
 class _Senders(NamedTuple):
-    """The devices and links of some tasks, with the draws from which their sizes are still to be taken."""
+    """The devices and links of some sample tasks, and the uniform draws that will give the tasks' sizes."""
 
     seen: Sightings
     traits: Traits
@@ -97,7 +98,8 @@ class _Senders(NamedTuple):
 
 
 class Linear(NamedTuple):
-    """A program whose tasks differ only in their uplink's rate: θ = `best` - `slope` × the time of a bit."""
+    """θ for a program whose tasks differ only in their uplink's rate: θ = `best` - `slope` × the seconds to
+    upload a bit."""
 
     best: float
     slope: float
@@ -105,7 +107,8 @@ class Linear(NamedTuple):
 
 
 class Sampler:
-    """Draws tasks among a station's sightings."""
+    """Draws sample tasks from a station's `Sightings`: the devices, distances and trace rows that its tasks
+    come from."""
 
     def __init__(self, scenario: Scenario) -> None:
         self.scenario, self.population = scenario, Population(scenario)
@@ -113,28 +116,29 @@ class Sampler:
         """By program, and by the CPU and power of a station's devices. Many stations have the same."""
 
     def pick(self, seen: Sightings, uniforms: Uniforms, count: int) -> Sightings:
-        """Draws the sighting of each of so many tasks."""
+        """Draws, for each of `count` tasks, the row of `seen` that it comes from."""
         if len(seen) == 1:
             return seen.take(np.zeros(count, np.int64))
         u = uniforms("row" if seen.rows is not None and seen.distance is None else "device")
         return seen.take((u * len(seen)).astype(np.int64) if seen.weight is None else choose(seen.weight, u))
 
     def traits(self, seen: Sightings, uniforms: Uniforms) -> Traits:
-        """Draws what the sightings leave open of their devices."""
+        """Draws the traits of the devices in `seen`, and keeps the distances that `seen` already gives."""
         traits = self.population.traits(seen.device, uniforms)
         return traits if seen.distance is None else replace(traits, distance=seen.distance)
 
     def tasks(
         self, seen: Sightings, program: int, rows: Ints | None, uniforms: Uniforms, count: int
     ) -> dict[str, Floats]:
-        """Returns the columns of `count` tasks. `rows` are a trace's, if any goes with any sighting."""
+        """Draws the columns of `count` tasks of a program. `rows` are the trace's rows to draw from, if
+        `seen` has none."""
         seen = self.pick(seen, uniforms, count)
         rows = _rows(seen, rows, uniforms)
         return self.population.tasks(np.full(count, program), self.traits(seen, uniforms), uniforms, rows)
 
 
 def _rows(seen: Sightings, rows: Ints | None, uniforms: Uniforms) -> Ints | None:
-    """Returns each task's row of the trace: its sighting's, or else any of `rows`."""
+    """Returns each task's row of the trace: the one that `seen` gives, or else a random one of `rows`."""
     if seen.rows is not None or rows is None:
         return seen.rows
     return rows[(uniforms("row") * len(rows)).astype(np.int64)]
@@ -175,12 +179,13 @@ class CrowdSample:
         return dict(zip(_KEPT, tasks.reshape(len(_KEPT), -1), strict=True))
 
     def _listable(self, drawn: list[Distribution | None], each: int) -> bool:
-        """Whether nothing is left to chance, and the cases are few enough to list `each` for a sighting."""
+        """Whether all cases can be listed instead of sampled: nothing in `drawn` is random, and `each` cases
+        for every sighting are few enough."""
         fixed = all(isinstance(distribution, Constant | None) for distribution in drawn)
         return fixed and self._seen.weight is None and len(self._seen) * each <= 1 << FINEST
 
     def continuous(self, program: int) -> bool:
-        """Whether a program's valuations are points of a density, rather than the distribution itself."""
+        """Whether a program's θ has a continuous distribution, which its sample only approximates."""
         scenario = self._scenario
         moving = scenario.settings.mobility is not None and self._seen.distance is not None
         named = scenario.trace is not None and scenario.trace.device is not None
@@ -188,7 +193,8 @@ class CrowdSample:
         return (moving and not named) or not all(isinstance(one, Discrete | None) for one in drawn)
 
     def __call__(self, program: int, rows: Ints | None) -> Valuations:
-        """Returns a program's valuations. If nothing is left to chance, it lists each case once instead."""
+        """Returns a sample of a program's tasks. If nothing about them is random, it lists each case once
+        instead."""
         seen, each = self._seen, 1 if rows is None else len(rows)
         if self._listable(_drawn(self._scenario, program), each):
             every = seen.take(np.repeat(np.arange(len(seen)), each))
@@ -207,12 +213,14 @@ class CrowdSample:
         return Valuations(theta, tasks["workload"], bits, *times, local_time, self.continuous(program))
 
     def bit_times(self) -> Floats:
-        """Returns the time of a bit on each drawn uplink, for the programs that are `linear`."""
+        """Returns the seconds to upload one bit on each sampled uplink, for the programs that are
+        `linear`."""
         return 1 / np.concatenate([np.asarray(block.links.uplink_rate) for block in self._blocks])
 
     @cached_property
     def _two_links(self) -> _Senders | None:
-        """One device with bits of 0 s and of 1 s. It is None if the senders differ in more than that."""
+        """Two copies of one device, whose uplinks take 0 s and 1 s for a bit, from which `linear` finds its
+        line. None if θ depends on more of the sampled devices than their uplink's rate."""
         blocks, weighs = self._blocks, self._scenario.settings.devices.energy_weight
         seen, traits, links, uniforms = blocks[0]
         if not all(block.links.uplink_rate is not None and block.links.uplink_rate.all() for block in blocks):
@@ -229,7 +237,8 @@ class CrowdSample:
         return _Senders(seen.take(first), traits.take(first), extremes, uniforms)
 
     def linear(self, program: int) -> Linear | None:
-        """Returns a program's θ as a falling line in `bit_times`, or None if it depends on more."""
+        """Returns a program's θ as a linear function of `bit_times`, or None if θ depends on anything
+        else."""
         scenario, known = self._scenario, self._scenario.known
         sizes = known.densities[program] or known.workloads[program], known.inputs[program]
         if scenario.trace or not all(isinstance(size, Constant) and size.mean for size in sizes):

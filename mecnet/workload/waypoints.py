@@ -1,6 +1,7 @@
-"""Random waypoint: pick a point and a speed, go there, pause, and again.
+"""The random waypoint model: a device picks a point and a speed, goes there, pauses, and repeats.
 
-A long walk is held a stretch at a time. Its draws are numbered, so a stretch can be made again.
+A long walk is kept in memory one segment (here a "stretch") at a time. Its draws are numbered, so a segment
+can be made again.
 """
 
 from dataclasses import dataclass
@@ -27,7 +28,8 @@ _TRIAL = 10
 
 @dataclass(frozen=True)
 class Paths:
-    """Points in space, by device and then by time. Device d's are from `first[d]` up to `first[d + 1]`."""
+    """Devices' waypoints in 3D, sorted by device and then by time. Device d's are rows `first[d]` up to
+    `first[d + 1]`."""
 
     first: Ints
     time: Floats
@@ -38,7 +40,7 @@ class Paths:
         return self.first[:-1].copy()
 
     def at(self, device: Ints, time: Floats) -> Floats:
-        """Returns each device's point at its time, as a row of an array that is stored axis by axis."""
+        """Returns the position of each `device[i]` at `time[i]`, as row i of a column-major array."""
         from mecnet.workload.paths import interpolate
 
         axes = np.empty((3, len(device)))
@@ -118,7 +120,8 @@ class Walks:
             self._ends = np.append(self._starts.max(axis=0)[1:], np.inf)
 
     def _goes_on(self, now: Floats, walked: int) -> bool:
-        """Whether some device needs more legs. In an area of one point no time passes, so none does."""
+        """Whether some device's walk is still shorter than the run. It is false if the area is one point,
+        where legs take no time."""
         return bool(now.min() < self._scenario.duration and (not walked or now.any()))
 
     def _likely_legs(self, now: Floats, walked: int) -> int:
@@ -152,7 +155,8 @@ class Walks:
         return time, points
 
     def _stretch(self, number: int, latest: float) -> Paths:
-        """Returns a stretch of the walks. Those in use at the `latest` time, and the last two, are kept."""
+        """Returns one segment of all devices' walks, and makes it again if it is not cached. The cache keeps
+        the segments in use at the `latest` time, and the last two asked for."""
         paths = self._held.pop(number, None)
         if paths is None:
             for old in list(self._held)[:-1]:
@@ -163,7 +167,7 @@ class Walks:
         return paths
 
     def at(self, device: Ints, time: Floats) -> Floats:
-        """Returns each device's point in space at its time. The times may be in any order."""
+        """Returns the 3D position of each `device[i]` at `time[i]`. The times may be in any order."""
         if len(self._stretches) == 1:
             return self._held[0].at(device, time)
         from mecnet.workload.paths import find_stretches
