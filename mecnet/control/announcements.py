@@ -1,7 +1,8 @@
 """A station's side of the protocol: it announces its offers, every period or else whenever they change.
 
-Only changes reach the data plane, which works out from them what a device last heard. A device is taken to
-have listened to a station all along, so one that changes cell knows as much as one that was always there.
+Only changes are passed to the data plane, which works out from them what a device last heard. A device is
+taken to have listened to every station all along, so one that changes cell knows as much as one that was
+always there.
 """
 
 import math
@@ -21,7 +22,7 @@ _AT_ONCE = 1 << 20
 
 
 class Announcer:
-    """Passes the stations' changes on to the data plane, and counts their announcements afterwards."""
+    """Passes changes of the stations' offers to the data plane, and counts the announcements afterwards."""
 
     def __init__(self, signalling: Signalling, stations: list[Station], plane: DataPlane) -> None:
         self._signalling, self._plane = signalling, plane
@@ -48,9 +49,11 @@ class Announcer:
         self._plane.announce(changes[-1])
 
     def count(self, until: float, *, last: bool) -> None:
-        """Enters the announcements up to now in the journal, and puts its messages in order of time.
+        """Enters the announcements made up to `until` in the journal, and sorts the journal's messages by
+        time.
 
-        Unless this is the `last` count, those of this instant are held back, since more may follow.
+        Unless this is the `last` call, messages at exactly `until` are held back, since more may follow at
+        that time.
         """
         journal, period = self._plane.journal, self._signalling.period
         if period:

@@ -29,9 +29,9 @@ def fair_rates(flow: Ints, link: Ints, capacity: Floats) -> Floats:
 
 
 class Backhaul:
-    """Carries stations' downloads of programs. A station has one at a time, so its number names the flow.
+    """Carries stations' downloads of programs. A station has one at a time, so flows are numbered by station.
 
-    Where tasks or a protocol's messages cross the links too, the engine shares the links out instead.
+    If tasks or a protocol's messages cross the links too, the engine divides the links' capacity instead.
     """
 
     def __init__(self, plane: DataPlane) -> None:

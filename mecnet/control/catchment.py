@@ -30,9 +30,10 @@ class _Customers(NamedTuple):
     network: Network
     ties: Weights
     tasks: Floats
-    """By class: its tasks for one that the station's own devices have of the same program."""
+    """For each class of tasks, its number of tasks per task of the same program at the station's own
+    devices."""
     foreign: Floats
-    """By class: 0 if it is of the station's own devices, and otherwise 1."""
+    """For each class of tasks, 1 if it comes from another station's devices, and 0 if from this station's."""
 
 
 class Catchment:
@@ -78,8 +79,8 @@ class Catchment:
         return _Customers(routing, network, ties, within * self._relative[cell], foreign)
 
     def _costs(self) -> Floats:
-        """Returns what the policy ranks places by, for each class and route: a cycle's cost there, or the
-        load."""
+        """Returns the value by which the policy ranks each route, for each class of tasks: the cost per
+        cycle, or the load if the policy follows loads."""
         network, cloud = self._customers.network, self._setup.model.cloud
         asked = np.full(network.scale.shape, np.inf)
         if cloud:
@@ -94,7 +95,8 @@ class Catchment:
         return np.where(cost < NOWHERE, np.append(loads, NOWHERE / 2)[network.server], NOWHERE)
 
     def _requests(self) -> Floats:
-        """Returns the requests that each class of tasks sends here, at the present offers and loads.
+        """Returns the requests that each class of tasks sends to this station, at the present offers and
+        loads.
 
         The devices of a station that is down send none.
         """
@@ -117,7 +119,7 @@ class Catchment:
             self._sums[2, list(self._stations.stations[self._number].offers)] += elapsed
 
     def close(self) -> Pull:
-        """Ends a period, and returns the requests that were to be expected in it."""
+        """Ends a review period, and returns the requests that the station could expect in it."""
         self.advance()
         (everyone, others, offered), length = self._sums, self._since - self._opened
         self._sums, self._opened = np.zeros(self._sums.shape), self._since

@@ -1,4 +1,5 @@
-"""What to expect where a miss installs its program: the prices, the hits and the cost of installing."""
+"""Predicts the prices, hit ratios and installation costs of stations that install a program when a task
+misses it."""
 
 from functools import lru_cache
 from typing import NamedTuple
@@ -17,11 +18,12 @@ from mecnet.planning.price_lists import installation_times, installing, long_run
 # A station installs one program at a time. Busier than this, the queue of them decides what it holds.
 _BUSY = 0.5
 _BIAS = 0.005
-"""The most that the opening cache may add to a share of hits, or take from it, for the share to be exact."""
+"""A predicted hit ratio is labelled exact only if the opening cache shifts it by at most this much."""
 
 
 class Hits(NamedTuple):
-    """Each program's share of hits in the long run. None if there is no prediction; the label says why."""
+    """Each program's predicted long-run hit ratio. `shares` is None if there is no prediction, and `label`
+    says why."""
 
     shares: Floats | None
     label: Label
@@ -29,7 +31,8 @@ class Hits(NamedTuple):
 
 @lru_cache(maxsize=4)
 def opening_prices(setup: Setup) -> tuple[Plan, ...]:
-    """Each station's plan, or its price list if it installs programs at a miss."""
+    """Returns each station's opening plan. For a station that installs programs at a miss, that is a price
+    list for every program that fits."""
     if setup.routing:
         return setup.routing.price_lists or setup.plans
     model, plans = setup.model, list(setup.plans)
@@ -43,7 +46,8 @@ def opening_prices(setup: Setup) -> tuple[Plan, ...]:
 def installation_costs(
     setup: Setup, station: int, market: Market, rule: type[Eviction], tasks: Floats
 ) -> float:
-    """What misses add to the cost of the opening cache, in a replication with these `tasks` by program."""
+    """Returns the expected cost of the installations that misses cause in one replication, beyond the cost of
+    the opening cache. `tasks` is each program's number of tasks."""
     times = installation_times(setup.scenario, station)
     held = long_run(market, rule, times)[0]
     misses = tasks * (1 - held) * (held > 0)
@@ -53,9 +57,10 @@ def installation_costs(
 
 
 def _opening_bias(setup: Setup, station: int, held: Floats, rate: Floats, orders: Floats) -> float:
-    """Estimates how far the opening cache shifts any program's share of hits after the warm-up.
+    """Estimates the most that the opening cache shifts any program's hit ratio after the warm-up.
 
-    A program stays as it started until its first task, or until misses have replaced the cache.
+    A program stays cached or uncached, as it started, until its first task or until misses have replaced the
+    cache.
     """
     scenario, control = setup.scenario, setup.model.control
     opening = setup.plans[station].cached & (not (control and control.start_empty))
@@ -66,7 +71,8 @@ def _opening_bias(setup: Setup, station: int, held: Floats, rate: Floats, orders
 
 
 def predict_hits(setup: Setup, station: int) -> Hits:
-    """The share of the time that the rule holds a program, less the time that it spends on its way."""
+    """Predicts each program's hit ratio at a station: the share of time that the eviction rule holds it, less
+    the share in which it is still waiting to be installed."""
     scenario, market, rule = setup.scenario, setup.markets[station], eviction_of(setup.model)
     if rule is None:
         return Hits(None, absent("no program is installed at a miss"))

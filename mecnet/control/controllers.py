@@ -44,8 +44,8 @@ def start_controls(plane: DataPlane, stations: list[Station]) -> dict[int, "Revi
 class Reviewer:
     """Runs one station's controller. `network` is None unless tasks have other places to go.
 
-    If it `defers`, a user's controller is not asked. The view waits in `undecided`, and whoever steps the
-    clock must `charge` before the next step.
+    If `defers` is set, a user's controller is not called. Its view of the station is left in `undecided`, and
+    the code that steps the clock must pass the prices to `charge` before the next step.
     """
 
     def __init__(self, clock: Clock, setup: Setup, station: Station, network: StationNetwork | None) -> None:
@@ -120,7 +120,7 @@ class Reviewer:
         return self._network.announced.markets[self._station.number] if self._network else self._answered
 
     def look(self) -> None:
-        """Takes in the requests and misses since the last look."""
+        """Reads the requests and misses that the station has heard since the last call."""
         seen = self._station.sightings()
         if self._loader:
             self._loader.see(seen)
@@ -128,9 +128,10 @@ class Reviewer:
             self._seen.append(seen)
 
     def _offloading(self) -> Floats:
-        """The offloading probability of each program on offer, and NaN for the others.
+        """Returns the offloading probability of each program on offer, and NaN for the others.
 
-        At a price that an event has set it is not known. It is then given as 0, so that nothing is inferred.
+        The probability is unknown at a price that an event has set. It is then given as 0, so that no demand
+        is inferred from it.
         """
         probability = np.full(len(self._prices), np.nan)
         for j, offer in self._station.offers.items():
@@ -138,7 +139,7 @@ class Reviewer:
         return probability
 
     def _ask(self) -> Steps:
-        """Asks a user's controller."""
+        """Asks a user's controller for its cache and prices, and applies its answer."""
         assert self.custom is not None
         now = self._clock.now
         if self.defers:
@@ -150,13 +151,14 @@ class Reviewer:
             self.open_as_planned()
 
     def open_as_planned(self) -> None:
-        """Starts as the scenario would, where a user's controller has no answer at the opening."""
+        """Opens the station as the scenario would, for when a user's controller returns None at time 0."""
         if not self._control.start_empty:
             self._station.preinstall(offers := offers_of(self._plan))
             self._station.order(offers)
 
     def charge(self, prices: Floats) -> None:
-        """Carries out a user's answer, which has NaN for the programs not to hold."""
+        """Applies the prices that a user's controller chose. A price of NaN means that the program is not to
+        be cached."""
         station, self._prices, self._answered = self._station, prices, self._market
         if not self._clock.now:
             station.preinstall(np.flatnonzero(~np.isnan(prices)).tolist())
@@ -168,7 +170,8 @@ class Reviewer:
             self._offering.charge(prices)
 
     def _basis(self, situation: Situation | None) -> object:
-        """Returns the inputs of a built-in controller's plan, which stands for as long as they do."""
+        """Returns the inputs that a built-in controller plans from. Its plan is reused for as long as they
+        stay equal."""
         if situation and self._model.game.competing:
             return situation
         if situation and self._model.cloud and self._model.cloud.cores:
@@ -198,7 +201,8 @@ class Reviewer:
             self._offering.follow(plan)
 
     def _facing(self, situation: Situation | None) -> Market:
-        """The station's market, without the tasks that the cloud or its rivals would take from it."""
+        """Returns the station's market, less the tasks that the cloud or competing stations would take from
+        it."""
         number, market = self._station.number, self._market
         if situation and self._model.game.competing:
             return replace(situation.search.residual(number), cost=market.cost)
@@ -211,7 +215,8 @@ class Reviewer:
         return price_list(self._facing(situation), self._rule, times, pricing, self._belief)
 
     def _choose(self, situation: Situation | None, known: Plan | None) -> Plan:
-        """The plan of a built-in controller. `known` is one that was made for the present basis."""
+        """Returns a built-in controller's next plan. `known` is a plan already made from the same inputs, if
+        there is one."""
         model, station, score = self._model, self._station, SCORES.get(self._control.kind)
         held, waits = among(station.wanted, self._market), self._waits()
         # The opening plan of a solver that is not certified can be bettered at once.
@@ -242,7 +247,8 @@ class Reviewer:
         return min(left if left > 0 else self._period, self._control.horizon or math.inf)
 
     def _waits(self) -> Waits:
-        """How long each program would take to come on offer, with the backhaul to itself."""
+        """Returns how long each program would take to be installed, if its download had the backhaul to
+        itself."""
         station, horizon, busy = self._station, self._horizon(), 0.0
         pending = ~among(station.installed, self._market)
         times = self._times * pending
@@ -252,7 +258,8 @@ class Reviewer:
         return Waits(busy / horizon, times / horizon, pending)
 
     def _ahead(self, market: Market) -> Market:
-        """The game from now on: programs that are paid for cost nothing more, and only the horizon counts."""
+        """Returns the market for the planning horizon only, in which programs that are already paid for cost
+        nothing."""
         assert not isinstance(market.process, Rounds)
         left = market.process.duration * self._horizon() / self._scenario.duration
         cost = np.where(among(self._station.paid, market), 0.0, market.cost)

@@ -24,7 +24,8 @@ class CustomController:
         self._station, self._names, self._size = station, catalogue.names, catalogue.size
 
     def review(self, now: float, demand: DemandEstimate) -> Floats | None:
-        """Asks the controller, and returns its prices as `prices` does, or None if it changes nothing."""
+        """Calls the user's controller. Returns each program's price, with NaN for those not to be cached, or
+        None if the controller changes nothing."""
         answer = self.controller.review(self.view(now, demand))
         return None if answer is None else self.prices(now, answer)
 

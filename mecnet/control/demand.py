@@ -1,4 +1,4 @@
-"""What a station can tell of demand from the requests and misses that reach it."""
+"""Estimates a station's demand from the requests and misses that reach it."""
 
 import math
 from dataclasses import replace
@@ -39,30 +39,33 @@ _RARER_ALARMS = 1000
 
 
 class Pull(NamedTuple):
-    """By program: the requests to expect in a period, for each task of the station's own devices."""
+    """For each program, the requests that a station can expect in a period, per task of its own devices."""
 
     offered: Floats
-    """From all devices, while the program was on offer."""
+    """The requests from all cells' devices, averaged over the time that the program was on offer."""
     forwarded: Floats
-    """From other stations' devices, over the whole period."""
+    """The requests from other stations' devices, averaged over the whole period."""
     looks: float
-    """The number of readings that these rest on; infinite if they follow from the offers alone."""
+    """How many readings of the stations' loads these averages rest on; infinite if they follow from the
+    offers alone."""
 
 
 def at_speed(market: Market, cpu: float) -> Market:
-    """The market with this CPU. It is the same object if the difference is too small for a new plan."""
+    """Returns the market with this CPU speed, or the same object if the difference is too small to need a new
+    plan."""
     return market if abs(cpu / market.cpu - 1) <= _SAME_CPU else replace(market, cpu=cpu)
 
 
 def coverage(setup: Setup, market: Market) -> Floats:
-    """Returns the share of each program's tasks that has a link. No station hears of the others."""
+    """Returns the share of each program's tasks that is in radio coverage. No station hears of the others."""
     patchy = setup.model.may_lack_coverage and market.uploads
     return _covered(market) if patchy else np.ones(market.popularity.size)
 
 
 @lru_cache(maxsize=1024)
 def _covered(market: Market) -> Floats:
-    """Tasks without a link are the lowest atom of their program's prior."""
+    """Returns the share of each program's tasks that is in coverage. Those out of coverage are the lowest
+    atom of the program's prior."""
     assert market.uploads is not None
     demand, ones = demand_of(market.priors), np.ones(market.popularity.size)
     lacking = [not np.isfinite(market.uploads.sample(program).theta).all() for program in range(ones.size)]
@@ -71,7 +74,8 @@ def _covered(market: Market) -> Floats:
 
 @lru_cache(maxsize=256)
 def _elasticity(market: Market, thresholds: tuple[float, ...]) -> Floats:
-    """By program: e, such that u times the tasks lengthen devices' queues to send u^e times the share."""
+    """Returns each program's elasticity e of the offloaded share to demand. With u times as many tasks,
+    devices' queues are longer, so they offload u^e times the share."""
     assert isinstance(market.process, Open)
     busier = replace(market, process=replace(market.process, rate=market.process.rate * _STEP))
     low, high = (predict_at(one, np.array(thresholds)).offload for one in (market, busier))
@@ -81,16 +85,16 @@ def _elasticity(market: Market, thresholds: tuple[float, ...]) -> Floats:
 
 @lru_cache(maxsize=8)
 def _surveyed(setup: Setup, time: float) -> tuple[Market, ...]:
-    """The stations' markets, made from a trace's rows before this time."""
+    """Returns the stations' markets as built from only the trace's rows before this time."""
     return build_markets(as_of(setup.scenario, time))
 
 
 class DemandEstimate:
-    """One station's estimate of the tasks that its own devices have.
+    """One station's estimate of the rate at which its own devices get tasks of each program.
 
-    A station hears of every task in coverage whose program is not on offer. Of the other tasks it hears
-    only of those that the policy sends it, unless it installs programs at a miss. All but the raw counts
-    allow for that.
+    A station hears of every task in coverage whose program is not on offer. Of the other tasks it hears only
+    of those that the policy sends it, unless it installs programs at a miss. Every attribute but the raw
+    counts is corrected for the tasks that it does not hear of.
     """
 
     def __init__(self, setup: Setup, station: int, period: float, memory: float) -> None:
@@ -135,9 +139,11 @@ class DemandEstimate:
         self._at_cpu = self._tasks = 0.0
 
     def _doubt(self, planned: Floats) -> Floats:
-        """By program: the relative variance of the share that devices really send, around the planned one.
+        """Returns, for each program, the relative variance of the share that devices really offload around
+        the planned share.
 
-        Devices that keep a drawn CPU or position are a sample. At worst, each sends all its tasks or none.
+        Devices that keep a drawn CPU or position are a finite sample. At worst, each sends all its tasks or
+        none.
         """
         drawn = self._setup.model.unequal_devices and self._setup.scenario.theta is None
         by_theta = self._regardless is None and not self._sees_all
@@ -149,7 +155,8 @@ class DemandEstimate:
         self._offers, self._offered_for = offers, market
 
     def _without_backlog(self, implied: Floats, visible: Bools, sightings: int) -> Floats:
-        """Corrects the implied tasks, since busier devices send a larger share than was planned."""
+        """Corrects the numbers of tasks `implied` by the requests for devices' queues: busier devices offload
+        a larger share than was planned."""
         market = self._offered_for
         if not (self._queued and self._offers and market.has_queues and isinstance(market.process, Open)):
             return implied
@@ -166,8 +173,8 @@ class DemandEstimate:
         return corrected
 
     def _backlogs_are_filling(self, now: float) -> bool:
-        """Whether overloaded devices take so long to reach the backlog at which they send tasks, that the
-        planned share, which is a mean over the run, says nothing of this period's."""
+        """Whether overloaded devices' queues grow too slowly towards the length at which the devices offload.
+        The planned offloading share is a mean over the run, and then says nothing about this period."""
         market = self._offered_for
         if not (self._queued and self._offers and isinstance(market.process, Open)):
             return False
@@ -185,13 +192,15 @@ class DemandEstimate:
         return probability if self._regardless is None else self._regardless * self._covered[program]
 
     def _predict(self, market: Market, offers: Floats) -> Prediction:
-        """Predicts the policy in use. `offers` are the planned probabilities, and NaN for no offer."""
+        """Predicts a market's outcome under the policy in use. `offers` are the planned offloading
+        probabilities, with NaN for a program that is not on offer."""
         market = replace(market, queues=None)  # They change no stream's number of tasks.
         market = market if self._regardless is None else at_random(market, self._covered)
         return predict(market, np.where(np.isnan(offers), 0.0, self._offloading(offers)))
 
     def _visibility(self, program: Ints, offered: Bools, probability: Floats, pull: Pull | None) -> Floats:
-        """How many tasks the station hears of, for each of its own devices'."""
+        """Returns how many tasks of each `program` the station hears of, per task that its own devices
+        have."""
         covered = self._covered[program]
         if self._sees_all:
             return covered + pull.forwarded[program] if pull else covered
@@ -201,11 +210,11 @@ class DemandEstimate:
     def update(
         self, now: float, seen: HeardTasks, before: Floats, after: Floats, at_cpu: float, pull: Pull | None
     ) -> None:
-        """Takes in the period that ends `now`.
+        """Updates the estimate with the tasks `seen` in the period that ends `now`.
 
-        `before` and `after` are the offloading probabilities on offer at its two ends, NaN where there was
-        no offer. `at_cpu` is the mean number of tasks at the CPU, which only a closed stream needs.
-        Where tasks have other places to go, `pull` replaces those probabilities.
+        `before` and `after` are the offers' offloading probabilities at the period's start and end, with NaN
+        where there was no offer. `at_cpu` is the mean number of tasks at the CPU, which only a closed stream
+        needs. Where tasks have other places to go, `pull` replaces those probabilities.
         """
         programs = len(self.rate)
         self.requests = np.bincount(seen.program[seen.request], minlength=programs)
@@ -237,7 +246,8 @@ class DemandEstimate:
             self._estimate()
 
     def _survey(self, now: float, tasks: Floats) -> None:
-        """Learns the sizes of a trace's tasks so far, once its time has doubled or new programs matter."""
+        """Re-estimates the sizes of tasks from the trace so far. It does so once the time has doubled since
+        the last estimate, or once programs that were not in it have enough of the tasks."""
         new = float(tasks @ (self._market.popularity == 0))
         if now >= 2 * self._surveyed_at or new > _NEW * tasks.sum():
             market = _surveyed(self._setup, now)[self._station]
@@ -263,12 +273,13 @@ class DemandEstimate:
 
     @property
     def frequency(self) -> Floats:
-        """In proportion to how often each program is wanted. A trace's opening rates may be made of its
-        own future, so there only what was counted counts."""
+        """Each program's estimated rate of tasks, up to a common factor. A trace's opening rates may have
+        been made from its own future, so with a trace only counted tasks are used."""
         return self._steady.counted if self._setup.model.arrivals.traced else self._steady.rates
 
     def _estimate(self) -> None:
-        """Sets `market` to the latest survey's, with the demand that there now seems to be."""
+        """Sets `market` to the last surveyed market, with the present estimates of popularity and total
+        demand."""
         market, self._estimated = self._market, self._steady.rates
         if not (total := float(self._estimated.sum())):
             return

@@ -1,4 +1,5 @@
-"""Rates that are taken to be steady until counts show, beyond their noise, that they have changed."""
+"""Detects changes in programs' rates of tasks. A rate is taken as constant until counts differ from it
+significantly."""
 
 import math
 
@@ -14,17 +15,18 @@ _ONE_PROGRAM = 2.0
 
 
 def _deviance(count: Floats, expected: Floats) -> Floats:
-    """Twice the log likelihood ratio of Poisson counts: about the square of their distance in standard
-    deviations."""
+    """Returns the Poisson deviance of counts from their expected values: twice the log likelihood ratio,
+    which is about the square of the difference in standard deviations."""
     logs = np.log(np.maximum(count, 1e-300)) - np.log(np.maximum(expected, 1e-300))
     deviance: Floats = 2 * (count * logs - count + expected)
     return deviance
 
 
 def _surprise(count: Floats, expected: Floats, doubt: Floats | float = 0.0) -> Floats:
-    """Returns the deviance of each program's count from the expected, and in a last column that of their sum.
+    """Returns the deviance of each program's count from its expected value, and in a last column that of
+    their sum.
 
-    `doubt` is the relative variance of what is expected, which widens the counts' own.
+    `doubt` is the relative variance of the expected values, which is added to the counts' own variance.
     """
     extra, total = doubt * expected**2, expected.sum(1)
     each = _deviance(count, expected) / (1 + doubt * expected)
@@ -33,15 +35,16 @@ def _surprise(count: Floats, expected: Floats, doubt: Floats | float = 0.0) -> F
 
 
 class SteadyRates:
-    """Each program's rate, from periods in which its count is Poisson with mean rate × exposure.
+    """Estimates each program's rate and detects when it changes. A period's count is Poisson, with mean rate
+    × exposure.
 
     After each period, windows of the latest periods are tested: against the `opening` rates at first, and
-    after a change against the time before them. The window that differs most, if any differs beyond chance,
-    is taken for the new rates. Windows are at least `shortest` periods long, except that all the time
-    since the last change is one. Their lengths grow geometrically, so a period costs O(log periods).
+    after a change against the time before each window. If any differs significantly, the one that differs
+    most gives the new rates. A window is at least `shortest` periods long, or else is all the time since the
+    last change. Window lengths grow geometrically, so a period costs O(log periods).
 
-    About one false alarm is allowed for in twenty times `tests` periods. `doubt` is the relative variance of
-    each opening rate. Where there is any, windows are tested against the time before them from the start,
+    The threshold allows about one false alarm in 20 × `tests` periods. `doubt` is the relative variance of
+    each opening rate. If any is above 0, windows are tested against the time before them from the start,
     since that test does not need the opening rates.
     """
 
@@ -100,8 +103,9 @@ class SteadyRates:
 
     @property
     def rates(self) -> Floats:
-        """The opening rates until a change. After it, the counted rates, drawn towards the opening shares
-        as far as the counts' noise allows (empirical Bayes, with a gamma prior)."""
+        """Each program's estimated rate. It is the opening rate until a change is detected. After that it is
+        the counted rate, shrunk towards the opening shares as far as its noise allows (empirical Bayes, with
+        a gamma prior)."""
         if not self.changed:
             return self._opening
         count, exposure = self._sums - self._marks[min(self._marks)]

@@ -13,10 +13,10 @@ from mecnet.ranking import highest_first
 
 
 class Loader:
-    """Orders each program that is missed, in place of those that the rule evicts first.
+    """Installs each program that a task misses, and makes room by evicting the programs that the rule picks.
 
-    A program that is on its way is never evicted, and a miss that finds no other room is let go. `times`
-    are those that the programs take to install.
+    A program that is still waiting to be installed is never evicted, and a miss is ignored if no other room
+    can be made. `times` are the seconds that each program takes to install.
     """
 
     def __init__(
@@ -29,12 +29,14 @@ class Loader:
         self._offers: Offers = {}
 
     def reprice(self, prices: Plan) -> None:
-        """Takes a price list, which has an offer for every program that fits. The cache stays."""
+        """Applies a new price list, which has an offer for every program that fits. The cache does not
+        change."""
         self._offers = self._station.advise(prices)
         self._station.order({j: self._offers[j] for j in self._station.wanted})
 
     def see(self, seen: HeardTasks) -> None:
-        """Takes in the tasks since the last call, of which only the last may be a new miss."""
+        """Tells the eviction rule of the tasks heard since the last call, and installs the last one's program
+        if it was a miss. Only the last can be a new miss."""
         self._rule.see(seen)
         if len(seen.program) and not seen.request[-1]:
             self._load(int(seen.program[-1]))

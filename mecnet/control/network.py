@@ -1,7 +1,8 @@
-"""The devices' equilibrium across all places, which stations under controllers announce together.
+"""Keeps the devices' equilibrium across all places up to date while controllers change the stations' offers.
 
-One station's new price moves tasks to or from the others. So every station's δ, the division of ties, a
-limited cloud's δ and each band's stretch are worked out again, as they were for the opening plan.
+One station's new price moves tasks to or from the others. So every station's δ, the division of tied tasks,
+the δ of a cloud with limited cores and each band's stretch are worked out again, as they were for the opening
+plan.
 """
 
 from collections.abc import Callable
@@ -42,11 +43,12 @@ class Situation:
 
     setup: Setup
     markets: tuple[Market, ...] = field(compare=False)
-    """A station that is down has no devices here, since they can reach no place."""
+    """Each station's market. A station that is down has no devices in it, since they can reach no place."""
     prices: Floats = field(compare=False)
-    """By station and program; NaN where it is not on offer."""
+    """The price at each station of each program, or NaN where it is not on offer."""
     ties: Floats = field(compare=False)
-    """Likewise: the share of its indifferent devices that the station means to serve."""
+    """For each station and program, the share of the tasks with θ at the threshold that the station means to
+    serve."""
     key: tuple[object, ...] = field(init=False)
 
     def __post_init__(self) -> None:
@@ -70,7 +72,8 @@ class Situation:
 
     @cached_property
     def search(self) -> ResponseSearch:
-        """Finds a station's revenue a second at other prices, once all devices have settled again."""
+        """The search for a station's best prices. It finds the revenue a second at each, once devices are in
+        equilibrium again."""
         game = self.routing.game
         assert game is not None
         free = tuple(replace(market, cost=np.zeros(len(market.cost))) for market in game.markets)
@@ -121,14 +124,15 @@ class StationNetwork:
             station.watchers.append(partial(self._back_up, station))
 
     def outlook(self) -> Situation:
-        """Returns the situation before any station acted at this instant, so that their order gives none an
-        edge."""
+        """Returns the situation as it was before any station acted at this instant, so that no station gains
+        from the order in which they act."""
         if self._outlook[0] != self._clock.now:
             self._outlook = self._clock.now, self._situation()
         return self._outlook[1]
 
     def ask(self, number: int, prices: Floats, ties: Floats | None = None) -> Offers:
-        """Notes a station's prices, and returns the offers that stand until this instant's announcement."""
+        """Records a station's new prices, and returns provisional offers. They hold until the new equilibrium
+        is announced, later in the same instant."""
         if ties is None:
             ties = np.where(prices == self._prices[number], self._ties[number], 1.0)
         self._prices[number], self._ties[number], self._active = prices, ties, True

@@ -47,27 +47,28 @@ class DeviceNode(Node):
 
     @property
     def station(self) -> str:
-        """The name of the station whose cell it is in."""
+        """The name of the station whose cell the device is in."""
         return self._plane.equipment.scenario.layout.names[self._post.whereabouts.station(self.number)]
 
     @property
     def present(self) -> bool:
-        """False before it comes and after it has left, when it neither sends nor hears."""
+        """Whether the device exists now. Before it appears and after it leaves, it neither sends nor
+        receives."""
         return self._post.whereabouts.is_present(self.number)
 
     @property
     def cpu(self) -> float:
-        """Its speed in hertz."""
+        """The speed of the device's CPU in hertz."""
         return self._post.whereabouts.cpu(self.number)
 
     @property
     def device_wait(self) -> float:
-        """How long a new task would wait for its CPU."""
+        """The seconds that a new task would wait for the device's CPU."""
         return self._plane.devices.outlook.backlog(self.number)[0]
 
     @property
     def transmitter_wait(self) -> float:
-        """How long a new upload would wait for its transmitter."""
+        """The seconds that a new upload would wait for the device's transmitter."""
         return self._plane.devices.outlook.backlog(self.number)[1]
 
 
@@ -142,17 +143,17 @@ class StationNode(Node):
 
     @property
     def load(self) -> int:
-        """The tasks admitted and not yet computed."""
+        """The number of tasks that the station has admitted and not yet computed."""
         return self._station.load
 
     @property
     def revenue(self) -> float:
-        """All payments so far."""
+        """The sum of all payments to the station so far."""
         return self._station.revenue
 
     @property
     def up(self) -> bool:
-        """False during an outage, when it neither sends nor hears."""
+        """Whether the station is working. During an outage it neither sends nor receives."""
         return self._station.up
 
     @property
@@ -162,7 +163,7 @@ class StationNode(Node):
 
     @property
     def devices(self) -> tuple[int, ...]:
-        """The numbers of the devices in its cell."""
+        """The numbers of the devices that are in the station's cell now."""
         return tuple(self._post.whereabouts.cell(self._station.number))
 
     @cached_property
@@ -178,7 +179,7 @@ class StationNode(Node):
         self._post.broadcast(self, self._station.number, body, amount(bits, "broadcast: bits"))
 
     def install(self, program: str, price: float) -> Event:
-        """Gets a program unless it has it, and sets its price.
+        """Installs a program unless the station has it already, and sets its price.
 
         The event's value is True once the program is installed, or False if it is evicted before that.
         """
@@ -197,13 +198,14 @@ class StationNode(Node):
         return installed
 
     def evict(self, program: str) -> None:
-        """Takes a program off the offer now, if it is on it, and out of storage once its tasks are done."""
+        """Withdraws a program's offer now, and frees its storage once its admitted tasks are done."""
         station, number = self._station, self._number(program, "evict")
         if self._post.open and number in station.wanted:
             station.order({other: offer for other, offer in station.wanted.items() if other != number})
 
     def set_price(self, program: str, price: float) -> None:
-        """Changes the price of a program that it holds or is getting. The δ that it announces stays."""
+        """Changes the price of a program that the station holds or is installing. The announced δ does not
+        change."""
         if (number := self._number(program, "set_price")) not in self._station.wanted:
             raise InputError(
                 f"set_price: {self!r} does not hold '{program}'; install it at that price instead"
@@ -211,7 +213,7 @@ class StationNode(Node):
         self._offer(number, amount(price, "set_price: price"))
 
     def reshare(self) -> None:
-        """Has `share_cpu` and `share_uplink` asked again for this station."""
+        """Makes mecnet call the protocol's `share_cpu` and `share_uplink` again for this station."""
         self._plane.reshare(self._station.number)
 
     def _number(self, program: str, call: str) -> int:
@@ -222,7 +224,8 @@ class StationNode(Node):
         return self._numbers[program]
 
     def _offer(self, program: int, price: float) -> None:
-        """Orders a program at this price. One that was not on offer gets the δ of the opening plan."""
+        """Has the station hold a program at this price. A program that was not on offer gets the opening
+        plan's δ."""
         station, plan = self._station, self._plane.equipment.setup.plans[self._station.number]
         offer = station.wanted.get(program) or NO_OFFER._replace(delta=float(plan.delta[program]))
         if price != offer.price:

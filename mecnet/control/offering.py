@@ -14,22 +14,24 @@ from mecnet.model.offers import NO_OFFER, Offers
 
 
 def belief_of(model: Model) -> str:
-    """The belief of plans made during a run. A station cannot stop to emulate, so it is always a formula."""
+    """Returns the name of the formula for δ that plans use during a run. It is a formula even under
+    `measured` beliefs, since a station cannot stop for pilot runs."""
     return belief_named(model.game.belief).formula.title
 
 
 def among(programs: Iterable[int], market: Market) -> Bools:
-    """A mask of these programs."""
+    """Returns a mask over the market's programs that is true for these `programs`."""
     mask = np.zeros(len(market.size), bool)
     mask[list(programs)] = True
     return mask
 
 
 class Offering:
-    """Orders the programs of a station whose devices have no other place, and announces their equilibrium.
+    """Sets the cache and offers of a station whose devices have no other place to go, with δ at their
+    equilibrium.
 
-    `market` gives the game as the station sees it at the time. Until another plan is ordered, the `opening`
-    plan's δ stands even while its programs are being installed, as it does with no controller.
+    `market` returns the market as the station sees it at the time. Until another plan is given, the `opening`
+    plan's δ is announced even while its programs are being installed, as it is with no controller.
     """
 
     def __init__(
@@ -40,12 +42,14 @@ class Offering:
         station.on_install = self._advise
 
     def follow(self, plan: Plan) -> None:
-        """Orders a plan's programs. Once all are installed, the offers are the plan's own, with its ties."""
+        """Has the station install a plan's programs. Once all are installed, it makes exactly the plan's
+        offers."""
         self._plan, self._at_opening = plan, self._at_opening and plan is self._plan
         self._station.order(self._offers(plan.price))
 
     def charge(self, prices: Floats) -> None:
-        """Orders the programs that have a price. The others have NaN."""
+        """Has the station hold and offer the programs at these prices. A price of NaN leaves a program
+        out."""
         self._plan, self._at_opening = None, False
         self._station.order(self._offers(prices))
 

@@ -20,8 +20,11 @@ from mecnet.scenario.events import Change
 
 
 class Regime(NamedTuple):
-    """A station's market and plan from `start` until the next event. `replanned` says that this event asked
-    for a new plan or δ. `ready` is when each program is installed, and is None before the first new plan."""
+    """A station's market and plan from `start` until the next event.
+
+    `replanned` says whether the event at `start` asked for a new plan or δ. `ready` is the time by which each
+    program is installed, and is None before the first new plan.
+    """
 
     start: float
     market: Market
@@ -32,7 +35,7 @@ class Regime(NamedTuple):
 
 
 def regimes_at(setup: Setup, time: float) -> list[Regime]:
-    """Each station's regime, once the events up to and at this time have happened."""
+    """Returns each station's market and plan after all the events up to and including this time."""
     return [next(regime for regime in reversed(past) if regime.start <= time) for past in _histories(setup)]
 
 
@@ -100,7 +103,8 @@ def _changed(setup: Setup, station: int, market: Market, change: Change) -> Mark
 
 
 def _repriced(regime: Regime, change: Change) -> Plan:
-    """Returns the plan at an event's price. Devices keep their δ, so the threshold moves with the price."""
+    """Returns the plan after an event has changed a price. δ stays the same, so the threshold moves with the
+    price."""
     plan = regime.plan
     moved = plan.cached & (np.arange(plan.price.size) == change.program)
     threshold = plan.threshold + np.where(moved, change.value - plan.price, 0.0)
@@ -140,8 +144,8 @@ def _replanned(setup: Setup, station: int, regime: Regime, *, anew: bool) -> Reg
 
 
 def _waits(setup: Setup, station: int, regime: Regime) -> tuple[Waits, Floats]:
-    """Returns the installations that a new plan must wait for, and when each program that is held or on its
-    way is ready."""
+    """Returns the installation times that a new plan must allow for, and the time at which each program is
+    ready. That is infinite unless the program is installed or being installed."""
     scenario = setup.scenario
     now, cached, times = regime.start, regime.plan.cached, installation_times(scenario, station)
     if (ready := regime.ready) is None:

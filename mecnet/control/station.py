@@ -15,11 +15,12 @@ from mecnet.model.setup import StateChange
 
 
 class Station:
-    """One station's programs and prices. Whatever runs the station calls `order` and `set_price`.
+    """One station's programs and prices. Controllers, events and protocols change them by `order` and
+    `set_price`.
 
-    `wanted` are the programs that it means to hold, and `offers` those that devices can use now. Both are
-    replaced, never changed, so an announcement can hold on to them. `stretch` is what devices are told to
-    expect of the uplink and the downlink.
+    `wanted` has the offers of the programs that it means to hold, and `offers` those that devices can use
+    now. Both dicts are replaced and never changed in place, so an announcement can keep a reference.
+    `stretch` is the factor that devices are told to expect on the uplink and on the downlink.
     """
 
     def __init__(self, plane: DataPlane, number: int, backhaul: Backhaul) -> None:
@@ -57,14 +58,14 @@ class Station:
         self.order(first)
 
     def preinstall(self, programs: Iterable[int]) -> None:
-        """Puts the opening programs in place at once, unless the scenario has them installed in its time."""
+        """Installs the opening programs in no time, unless `station.preinstalled` is false."""
         if self._preinstalled:
             self._pay(new := {*programs} - self.installed)
             self.installed |= new
             self._sort_out()
 
     def _pay(self, programs: Iterable[int]) -> None:
-        """A program is paid for once for each installation, as that begins."""
+        """Adds these programs' costs to the journal. Each installation is paid for once, as it begins."""
         self._journal.acquisitions[self.number] += math.fsum(self._catalogue.cost[[*programs]])
 
     @property
@@ -74,7 +75,7 @@ class Station:
 
     @property
     def prices(self) -> Floats:
-        """By program; NaN for those that it does not mean to hold."""
+        """Each program's price, or NaN if the station does not mean to hold it."""
         prices = np.full(len(self._catalogue.names), np.nan)
         prices[[*self.wanted]] = [offer.price for offer in self.wanted.values()]
         return prices
@@ -86,7 +87,7 @@ class Station:
 
     @property
     def present(self) -> int:
-        """The tasks at the CPU."""
+        """The number of tasks at the CPU, running or waiting."""
         return self._plane.present(self.number)
 
     @property
@@ -94,7 +95,8 @@ class Station:
         return self._plane.revenue(self.number)
 
     def observe(self, on_miss: Callable[[], None] | None = None) -> None:
-        """Starts to record the requests and misses that reach the station. `on_miss` follows each miss."""
+        """Starts to record the requests and misses that reach the station. `on_miss` is called after each
+        miss."""
         self.on_miss = on_miss
         self._plane.observe(self.number, alert=on_miss is not None)
 
@@ -106,12 +108,13 @@ class Station:
         return seen
 
     def advise(self, plan: Plan) -> Offers:
-        """Returns a plan's offers, to be ordered next, and has devices expect its stretch."""
+        """Adopts a plan's stretch, and returns the plan's offers for the caller to pass to `order`."""
         self.stretch = plan.stretch, plan.downlink_stretch
         return offers_of(plan)
 
     def order(self, wanted: Offers) -> None:
-        """Installs the new programs among these. Any other leaves the offer now, and storage once idle."""
+        """Makes `wanted` the programs that the station holds, and starts to install the new ones. Any other
+        program's offer is withdrawn now, and its storage is freed once its tasks are done."""
         self.wanted = wanted
         self._sort_out()
         self._publish()
@@ -122,9 +125,10 @@ class Station:
         self._leaving = self.installed - self.wanted.keys()
 
     def swap(self, victims: list[int], program: int, offer: Offer) -> None:
-        """Orders one more program, and evicts the `victims` at once. Their running tasks keep a copy.
+        """Starts to install one more program, and evicts the `victims` at once. Their running tasks still
+        finish.
 
-        It looks at no other program, since a large cache may do this at every miss.
+        Unlike `order`, it examines no other program, since a large cache may do this at every miss.
         """
         self.wanted = self.wanted | {program: offer}
         for victim in victims:
@@ -178,7 +182,8 @@ class Station:
             self.on_publish()
 
     def _next_to_install(self) -> int | None:
-        """Evicts what it can, then finds the first wanted program that there is room for."""
+        """Evicts the unwanted programs that have no tasks left, and returns the first awaited program that
+        fits, or None."""
         idle = {j for j in self._leaving if not self._plane.running(self.number, j)}
         self.installed -= idle
         self._leaving -= idle
@@ -189,7 +194,8 @@ class Station:
         return next((j for j in self.awaited if size[j] <= room), None)
 
     def restock(self) -> None:
-        """Evicts what it can, and starts to install if there is something to install and room for it."""
+        """Evicts the unwanted programs that have no tasks left, and starts to install if an awaited program
+        now fits."""
         if self._next_to_install() is not None and not self.installing:
             self.installing = True
             self._clock.process(self._install())

@@ -24,7 +24,8 @@ SCORES: dict[str, Callable[[DemandEstimate], Floats]] = {
     "lfu": lambda demand: demand.frequency,
     "lru": lambda demand: ratio(np.ones(len(demand.idle)), demand.idle, math.inf),
 }
-"""The kinds that hold the programs of highest score, which is in proportion to a rate of tasks."""
+"""The score of each program under the controllers that cache the highest-scoring ones. A score is in
+proportion to an estimated rate of tasks."""
 
 
 def most_profitable(model: Model, market: Market, waits: Waits, held: Bools) -> Plan:
@@ -40,11 +41,12 @@ def most_profitable(model: Model, market: Market, waits: Waits, held: Bools) -> 
 def highest_scoring(
     model: Model, market: Market, waits: Waits, held: Bools, score: Floats, known: Plan | None
 ) -> Plan:
-    """The programs that fit, in order of score and at their best prices, unless `known` is for that cache.
+    """Returns the plan that fills the cache in order of score and sets the best prices. It returns `known` if
+    that plan has the same cache.
 
-    A new program's score counts only for the share of the horizon that it would be installed for. No
-    program that is on its way is given up. Where there are prices, programs that would not sell, or not
-    earn their cost in that time, are passed over.
+    A new program's score is multiplied by the share of the horizon for which it would be installed. A program
+    that is waiting to be installed is never given up. If the station charges, it skips programs that would
+    not sell, or would not earn their cost in that time.
     """
     belief, free = belief_of(model), not model.game.charges
     new, eligible = waits.pending & ~held, held | (score > 0)
@@ -79,11 +81,13 @@ def best_response(
     plan: Plan,
     worth: Callable[[float], float] | None,
 ) -> Plan:
-    """A competing station's answer to its rivals, from its present `prices` and a `plan` that took their
-    δ as fixed. The prices are searched again, since tasks that it wins make its rivals faster.
+    """Returns a competing station's best response to the other stations' offers.
 
-    `worth` turns the revenue a second of the plan's cache into one that allows for its cost and its wait.
-    The station then changes its cache only if that pays. Without `worth`, it always takes the plan's.
+    The search starts from its present `prices`, and from a `plan` that took the others' δ as fixed. Prices
+    are searched again, since the tasks that it wins make the other stations faster.
+
+    `worth` corrects the revenue a second of the plan's cache for its cost and its installation time. The
+    station then changes its cache only if that pays. Without `worth`, it always takes the plan's cache.
     """
 
     def searched(*starts: Floats) -> tuple[Floats, float]:

@@ -15,35 +15,38 @@ from mecnet.game.theory.delays import predict_plan
 
 @dataclass(frozen=True, eq=False)
 class Waits:
-    """A station installs one program at a time. Times are shares of the horizon."""
+    """How long a station needs to install programs, one at a time. Times are fractions of the planning
+    horizon."""
 
     busy: float
     """The time that the installation in progress still needs."""
     times: Floats
-    """The time that each program needs after that."""
+    """The time that each program's own download and installation would take."""
     pending: Bools
     """The programs that are not installed."""
 
     def shares(self, cached: Bools) -> Floats:
-        """The share of the horizon that each program would serve for, if these were installed as listed.
+        """Returns the share of the horizon for which each program would be on offer, if the `cached` ones
+        were installed in order of their numbers.
 
-        A program that is not among them is taken to be installed first.
+        For a program that is not in `cached`, it is the share if that program were installed first.
         """
         ready = self.busy + np.where(cached, np.cumsum(self.times * cached), self.times)
         return np.where(self.pending, np.maximum(1 - np.where(self.times > 0, ready, self.busy), 0.0), 1.0)
 
 
 def revenues(market: Market, plan: Plan) -> Floats:
-    """What each program would bring in over the whole horizon."""
+    """Returns each program's expected revenue under a plan, over the whole planning horizon."""
     expected, price = predict_plan(market, plan), np.nan_to_num(plan.price)
     takings: Floats = expected.tasks * market.popularity * plan.offload * expected.workload * price
     return takings
 
 
 def fill_in_time(market: Market, waits: Waits, new: Bools, ranked: Callable[[Floats], Ints]) -> Bools:
-    """The programs that fit, as `ranked` by the shares of the horizon that they would serve for.
+    """Returns a mask of the programs to cache, taken in order while they fit. `ranked` gives that order from
+    the share of the horizon for which each would be on offer.
 
-    Each `new` program delays those after it, and one that would come too late is passed over.
+    Each `new` program's installation delays those after it, and one that would be ready too late is skipped.
     """
     cached, busy = np.zeros(len(new), bool), waits.busy
     while True:
@@ -59,7 +62,8 @@ def fill_in_time(market: Market, waits: Waits, new: Bools, ranked: Callable[[Flo
 
 
 def _worth(market: Market, plan: Plan, waits: Waits, belief: str) -> float:
-    """The profit over the horizon, stretch by stretch as the plan's programs come on offer."""
+    """Returns a plan's profit over the horizon, summed over the intervals between its programs'
+    installations."""
     free, shares = replace(market, cost=np.zeros(len(market.cost))), waits.shares(plan.cached) * plan.cached
     levels, total = np.union1d(shares, [0.0]), -float(market.cost @ plan.cached)
     for level, length in zip(levels[1:], np.diff(levels), strict=True):
@@ -71,9 +75,10 @@ def _worth(market: Market, plan: Plan, waits: Waits, belief: str) -> float:
 def best_in_time(
     market: Market, waits: Waits, held: Bools, belief: str, plan: Callable[[Market], Plan]
 ) -> Plan:
-    """The best of a few plans, of which one waits for no program that is not `held` already.
+    """Returns the most profitable of a few candidate plans, once installation times are allowed for.
 
-    The others are made as if the revenue that a program loses while it waits were a part of its cost.
+    One candidate waits for no program that is not `held` already. Others add to each program's cost the
+    revenue that it loses while it waits to be installed.
     """
     prompt = plan(market)
     if (waits.shares(prompt.cached)[prompt.cached] == 1).all():

@@ -30,7 +30,7 @@ OWN_PROTOCOL, SLOTS = "a user's protocol", "the slotted uplink of [mac]"
 
 @dataclass(frozen=True)
 class Engine:
-    """A data plane, and what it cannot serve."""
+    """An engine's constructor of its data plane, and the features that it `lacks`."""
 
     plane: Callable[[Equipment, Traffic, Clock, Journal], DataPlane]
     lacks: tuple[str, ...] = ()
@@ -45,7 +45,7 @@ ENGINES = {
 def unsupported(
     engine: str, scenario: Scenario, *, own_policy: bool, paced: bool, own_protocol: bool = False
 ) -> str | None:
-    """Why an engine cannot run a scenario, or None if it can."""
+    """Returns a feature that this run needs and the engine lacks, or None if the engine can run it."""
     needs = {
         OWN_PROTOCOL: own_protocol,
         OWN_POLICY: own_policy,
@@ -56,7 +56,8 @@ def unsupported(
 
 
 class World:
-    """The stations, the processes that manage them, and the plane that carries their tasks."""
+    """One replication: the stations, the processes that manage them, and the data plane that carries their
+    tasks."""
 
     def __init__(
         self, equipment: Equipment, traffic: Traffic, engine: str = "simpy", clock: Clock | None = None
@@ -84,7 +85,8 @@ class World:
             self._start_nodes()
 
     def records(self, rounds: range | None = None) -> Iterator[Records]:
-        """In order of arrival. The journal's messages are in order of time whenever one is yielded."""
+        """Runs the replication, and yields its records in blocks, in order of arrival. The journal's messages
+        are in order of time whenever a block is yielded."""
         if self._arrivals.rounds:
             yield from self._rounds(rounds)
             return
@@ -100,8 +102,9 @@ class World:
             yield no_records()
 
     def _rounds(self, rounds: range | None) -> Iterator[Records]:
-        """Each round pays for the opening programs. What a protocol installs is paid for once, so the
-        journal ends with that spread over the rounds so far."""
+        """Plays rounds and yields their records. The journal is left with the cost of programs per round: all
+        of the opening programs' cost, plus that of a protocol's installations divided by the rounds so far.
+        """
         costs = self.journal.acquisitions
         if not self._opening_costs:
             self.finish_installing()
@@ -125,12 +128,13 @@ class World:
             self.clock.process(start_nodes(self._own_plane, self.stations, reviews))
 
     def finish_stream(self) -> None:
-        """After the last task, the stations carry on to the end of the duration."""
+        """Runs the stations on from the last task to the end of the scenario's duration."""
         for _ in self._finish_stream():
             pass
 
     def _finish_stream(self) -> Iterator[None]:
-        """Pauses whenever a user's protocol has filled the journal."""
+        """Does the work of `finish_stream`, and yields whenever a user's protocol has filled the journal, so
+        that the caller can empty it."""
         own, journal = self._own_plane, self.journal
         with own.watchdog.listening() if own and own.watchdog else nullcontext():
             if not self._arrivals.traced:
@@ -156,7 +160,8 @@ class World:
         self._count_announcements(last=True)
 
     def discard(self) -> None:
-        """Frees its tasks and tables, which cycles would keep until the garbage collector's next visit."""
+        """Frees the replication's tasks and tables now. Reference cycles would keep them until the next
+        garbage collection."""
         vars(self.plane).clear()
         vars(self).clear()
 
@@ -165,7 +170,8 @@ class World:
             self._announcer.count(self.clock.now, last=last)
 
     def _with_handovers_counted(self, records: Records) -> Records:
-        """Where a handover changes nothing, no stage looks for it."""
+        """Counts these records' handovers in the journal, and returns the records. It does so only if
+        handovers cannot affect tasks, since the engines do not look for them then."""
         if self._counts_handovers:
             cells = self._traffic.stations(records.device, records.finish)
             self.journal.counts["handovers"] += int(
