@@ -1,6 +1,7 @@
-"""The arithmetic of uploads that interfere, compiled: a start or an end changes the rate of every other.
+"""Compiled arithmetic for uploads that interfere between cells, where each start or end changes every other's
+rate.
 
-Powers are multiples of the noise, and rates are in nats for each hertz or element of the whole band.
+Powers are multiples of the noise. Rates are in nats per hertz, or per resource element, of the whole band.
 """
 
 import math
@@ -22,8 +23,12 @@ _ROOM = 64
 
 
 class RateRule(NamedTuple):
-    """`schemes` has a row of the SINRs at which NR's rate steps up, and a row of those rates, scaled so that
-    the curve below the first step joins on. Shannon's link has no steps."""
+    """How an upload's rate follows from its SINR.
+
+    `schemes` has a row of the SINRs at which NR's rate steps up, and a row of those rates, scaled to meet
+    Shannon's curve at the first step. It is empty for a Shannon link. `gap` is the linear SINR gap, and
+    `divided` says whether the band is shared in frequency.
+    """
 
     schemes: Floats
     gap: float
@@ -38,7 +43,8 @@ class RateRule(NamedTuple):
 
 
 class Ended(NamedTuple):
-    """An upload's time in all and on air, the share of it that was sent, and its SINR."""
+    """An upload that has ended: its total seconds, its seconds on air, the share of its bits that was sent,
+    and its SINR."""
 
     spent: float
     on_air: float
@@ -48,7 +54,8 @@ class Ended(NamedTuple):
 
 @inlined
 def _scheme(schemes: Floats, sinr: float, scheme: int) -> int:
-    """Returns the highest step that a SINR allows, or -1. It is often still `scheme`."""
+    """Returns the index of the highest rate step that a SINR allows, or -1. The previous index, `scheme`, is
+    tried first."""
     beyond = scheme + 1
     if scheme >= 0 and schemes[0, scheme] > sinr:
         scheme, beyond = -1, scheme
@@ -68,7 +75,8 @@ def _nats(sinr: float) -> float:
 
 @inlined
 def _rate(schemes: Floats, gap: float, sinr: float, scheme: int) -> float:
-    """Below the lowest step the rate follows Shannon's curve, so that no upload is silenced."""
+    """Returns the rate of step `scheme`. Below the lowest step it follows Shannon's curve, so that no upload
+    stalls."""
     if scheme >= 0:
         rate: float = schemes[1, scheme]
         return rate
@@ -92,9 +100,11 @@ def _pass_time(uploads: Floats, count: int, elapsed: float) -> None:
 def _radiate(
     uploads: Floats, count: int, cells: Floats, gains: Floats, cell: int, divided: bool, sign: float
 ) -> None:
-    """Adds a cell's uploads to what each station hears, or takes the very same numbers away again.
+    """Adds the power of a cell's uploads to each station's interference, or with a `sign` of -1 subtracts it
+    again.
 
-    The sums keep their rounding errors (Knuth's two-sum), or a loud upload would leave a trace when it ends.
+    The sums carry their rounding errors (Knuth's two-sum). Otherwise a strong upload would leave a residue
+    when it ends.
     """
     if not cells[PRESENT, cell]:
         return
@@ -135,7 +145,8 @@ def start(
 def stop(
     uploads: Floats, count: int, cells: Floats, gains: Floats, divided: bool, elapsed: float, place: int
 ) -> tuple[float, float, float, float]:
-    """Takes out an upload. Returns its time in all and on air, what was left of it, and its SINR."""
+    """Removes the upload at index `place`, after `elapsed` seconds. Returns its total seconds, its seconds on
+    air, its unsent nats and its SINR."""
     _pass_time(uploads, count, elapsed)
     cell, spent = int(uploads[CELL, place]), uploads[SPENT, place]
     sinr = uploads[SIGNAL, place] * (spent / uploads[MET, place] if spent else 1.0)
@@ -157,7 +168,8 @@ def stop(
 def set_rates(
     uploads: Floats, count: int, cells: Floats, schemes: Floats, gap: float, divided: bool
 ) -> tuple[int, float]:
-    """Returns the place of the upload that will end first at the new rates, and the time until then."""
+    """Works out every upload's rate anew. Returns the index of the upload that will end first, and the time
+    until then."""
     # Short loops are quicker than one long one. RATE holds the SINR at first.
     for station in range(cells.shape[1]):
         present = max(cells[PRESENT, station], 1.0)
@@ -206,7 +218,8 @@ def widened(uploads: Floats, gains: Floats, room: int) -> tuple[Floats, Floats]:
 
 
 class Air:
-    """The SimPy engine's uploads in progress in all cells, each at its place in the order of their starts.
+    """The SimPy engine's uploads in progress in all cells. An upload's `place` is its index in order of
+    starting.
 
     `start` and `stop` first let `elapsed` seconds pass at the rates that `set_rates` last found.
     """
@@ -218,7 +231,8 @@ class Air:
         """Each upload's row of gains, and its size."""
 
     def start(self, elapsed: float, cell: int, signal: float, alone: float, gains: Floats) -> None:
-        """An upload that would take `alone` seconds on a quiet band, and that stations hear with `gains`."""
+        """Starts an upload that would take `alone` seconds with no sharing or interference. `signal` is its
+        SNR at its own station, and `gains` its power over the noise at the others."""
         count = len(self._held)
         if not self._free:
             self._uploads, self._gains = widened(self._uploads, self._gains, 2 * count)

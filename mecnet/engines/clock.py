@@ -20,7 +20,8 @@ _new = object.__new__
 
 
 class Moment(Event):
-    """An event that happens when `Clock.at` says. `due` is that time, and is infinite until it is set."""
+    """An event that `Clock.at` schedules for an exact time. `due` is that time, and is infinite until it is
+    set."""
 
     def __init__(self, env: Environment) -> None:
         self.env, self.callbacks, self.due = env, [], math.inf
@@ -38,7 +39,8 @@ _GO._ok, _GO._value = True, None
 
 
 class PromptProcess(Process):
-    """A process that runs to its first wait when `begin` is called. SimPy's own spends an event to start."""
+    """A process that runs up to its first `yield` as soon as `begin` is called. SimPy's own needs an event to
+    start."""
 
     def __init__(self, env: Environment, steps: Steps) -> None:
         self.env, self.callbacks, self._generator = env, [], steps
@@ -52,7 +54,8 @@ class PromptProcess(Process):
         """A hook, called within the step in which the process ends, unless it has failed."""
 
     def stop(self, cause: object = None) -> None:
-        """Raises `Interrupt` in the process now, and ends it. It may tidy up, but gets no further wait."""
+        """Raises `Interrupt` in the process now, and ends it. The process may clean up, but cannot wait for
+        another event."""
         if not self.is_alive:
             return
         self._target.callbacks.remove(self._resume)
@@ -95,7 +98,8 @@ class Clock(Environment):
         """Each is told how long a round has lasted, which it must take off the times that it keeps."""
 
     def at(self, when: float, priority: int, event: Moment | None = None, value: Any = None) -> Moment:
-        """Schedules a new event, or the one given. `mecnet.engines.order` has the priorities."""
+        """Schedules a new event, or the one given, for exactly the time `when`. `mecnet.engines.order` has
+        the priorities."""
         if event is None:
             event = _new(Moment)  # The constructor's call would add a twentieth to a task's cost.
             event.env, event.callbacks = self, []
@@ -129,10 +133,10 @@ class Clock(Environment):
         heappush(self._queue, (self._now + delay, priority, next(self._eid), event))  # type: ignore[misc]
 
     def restart(self, round_: int = 0) -> None:
-        """Makes the present time 0, as a round begins. Processes live on, with as long to wait as before.
+        """Resets the time to 0 as a round begins. Processes live on, with as long to wait as before.
 
-        A round's times thus owe none of their rounding to earlier rounds. Only moments that were
-        abandoned are forgotten, since far deadlines would otherwise pile up.
+        A round's times therefore carry no rounding error from earlier rounds. A `Moment` that nothing waits
+        for is discarded, since distant deadlines would otherwise pile up.
         """
         elapsed = self._now
         for shift in self.on_restart:

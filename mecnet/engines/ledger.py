@@ -31,15 +31,17 @@ class _Block:
     first: int
     pending: int
     records: Records | slice
-    """The records, or their bytes' place in the spool."""
+    """The records, or the range of their bytes in the temporary file."""
     late: list[Floats] = field(default_factory=list)
-    """Rows of a task's number and outcome."""
+    """The outcomes of tasks that ended after the block was entered, as rows that start with the task's
+    number."""
     runs: list[NDArray[np.void] | slice] = field(default_factory=list)
-    """Rows of its tasks' runs, or their place in the spool."""
+    """The rows of the block's tasks' runs, or the ranges of their bytes in the temporary file."""
 
 
 class Ledger:
-    """Holds tasks' records until they can leave in order. `entered` counts tasks, and so numbers the next."""
+    """Holds tasks' records until they can leave in order of arrival. `entered` is the number of tasks so far,
+    which is also the next task's number."""
 
     def __init__(self) -> None:
         self.entered = self.pending = 0
@@ -56,8 +58,8 @@ class Ledger:
         self._spool: IO[bytes] | None = None
 
     def add(self, tasks: Tasks, outcomes: Outcomes, pending: int | None = None) -> None:
-        """Enters the next tasks, of which `pending` have not ended and will be amended: by default, those
-        whose status says so."""
+        """Enters the records of the next tasks. `pending` of them have not ended, and `amend` will complete
+        those later. By default they are the ones whose status is `PENDING`."""
         if not (count := len(tasks)):
             return
         records = Records.of(tasks, outcomes)
@@ -72,8 +74,8 @@ class Ledger:
         self.entered, self.pending = self.entered + count, self.pending + pending
 
     def _put_on_disk(self, records: Records | NDArray[np.void]) -> slice:
-        """Writes to the spool, and returns the bytes' place. A full disk raises `OSError` and changes
-        nothing."""
+        """Appends records to the temporary file, and returns the range of their bytes. A full disk raises
+        `OSError` and changes nothing."""
         with writing_to(gettempdir()):
             self._spool = self._spool or TemporaryFile(buffering=0)  # noqa: SIM115
             start = self._spool.seek(0, 2)
@@ -100,7 +102,8 @@ class Ledger:
             )
 
     def _by_block(self, numbers: Ints) -> Iterator[tuple[_Block, slice]]:
-        """Divides rising numbers of tasks among the blocks that hold them."""
+        """Yields each block that holds some of these sorted task numbers, with the slice of `numbers` that it
+        holds."""
         start = 0
         while start < len(numbers):
             after = bisect_right(self._blocks, int(numbers[start]), key=lambda block: block.first)
@@ -127,9 +130,10 @@ class Ledger:
         return records
 
     def ended(self, *, rest: bool = False, whole: bool = False) -> Iterator[Records]:
-        """Yields the records whose tasks, and all earlier ones, have ended.
+        """Yields the records whose tasks, and all earlier tasks, have ended.
 
-        A small remainder is held back unless `rest` is set. With `whole`, they are not cut into blocks.
+        Records are yielded once there is half a `BLOCK` of them, and a smaller remainder only if `rest` is
+        set. With `whole`, all of them count as the remainder.
         """
         count = sum(map(len, self._ended))
         while self._blocks and not self._blocks[0].pending:

@@ -1,6 +1,7 @@
-"""Which of the protocol's messages get through. Python, numpy and the kernel all run these same lines.
+"""Decides which of the protocol's messages are lost. Python, numpy and the compiled kernel all run this same
+code.
 
-A loss is a function of who sends or listens and of the message's number, not the next of a stream of draws.
+A loss is a hash of the sender or listener and of the message's number, not the next draw of a random stream.
 So it does not depend on the engine, on other devices, or on the cell that a device was in at the time.
 """
 
@@ -13,11 +14,13 @@ COUNTS = (
 )  # fmt: skip
 REQUESTS, REQUESTS_LOST, ACCEPTED, REFUSALS, TIMEOUTS, RETRIES, MISSES, STALE = range(2, len(COUNTS))
 MISS_REPORT = 1 << 20
-"""The number of a task's report of a miss. Its requests count from 0."""
+"""The message number that `chance` hashes for a task's report of a miss. A task's requests are numbered from
+0."""
 LOAD_REPORT = 1 << 24
-"""The number of a station's first report of a change in its load. Its announcements count from 0."""
+"""The message number that `chance` hashes for a station's first report of its load. A station's announcements
+are numbered from 0."""
 KEYS = 2.0**32
-"""A key is a uniform draw times this."""
+"""The number of hash keys. A device's or a task's key for `chance` is a uniform draw times this."""
 
 
 def chance(key: Any, number: Any) -> Any:
@@ -30,13 +33,14 @@ def chance(key: Any, number: Any) -> Any:
 
 
 def reports_kept(loss: float) -> int:
-    """Returns how many reports of load to keep. A device misses that many in a row with a chance under
-    e⁻⁴⁰."""
+    """Returns how many of a station's latest load reports to keep. The chance that a device loses that many
+    in a row is under e⁻⁴⁰."""
     return 1 + int(40 / -math.log(loss)) if 0 < loss < 1 else 1
 
 
 def last_due(now: float, period: float, latency: float) -> int:
-    """The greatest k for which k·period + latency is not after `now`, as the clock would round it."""
+    """Returns the number of the last periodic announcement to have arrived: the greatest k with k·period +
+    latency ≤ `now`, in floating point as on the clock."""
     number = int((now - latency) / period) + 1
     while number * period + latency > now:
         number -= 1

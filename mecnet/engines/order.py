@@ -1,31 +1,37 @@
-"""The order of the events of one instant, and the roundings that would otherwise decide it.
+"""The priorities that order simultaneous events, and the tolerances that keep rounding from changing that
+order.
 
-Servers finish their jobs first, in order of their numbers. Then the stations act, and messages move on.
-Then tasks move on, those at their deadline are dropped, and new ones arise, each in order of their own or
-their device's number.
+Servers finish their jobs first, in order of their numbers. Then the stations act, and messages move on. Then
+tasks move on, those at their deadline are dropped, and new ones arise, each in order of their own or their
+device's number.
 """
 
 AT_ONCE = -(2 << 40)
-"""A process that is interrupted, whose job is done or that paused for a decision goes on before all else."""
+"""The first priority. It resumes a process that is interrupted, whose job is done or that paused for a
+decision."""
 SERVERS = -(1 << 40)
 STATIONS = 1
 MESSAGES = 2
 TASKS = 3
 DROPS = 1 << 40
 EXPIRIES = DROPS - 1
-"""A wait for a message ends so late that it takes one that arrives just as its time is up."""
+"""The priority of a timeout on receiving. It is late, so that a message that arrives at that instant is still
+received."""
 ARRIVALS = 2 << 40
 SPLIT = 3 << 40
-"""A static split waits for the whole round's decisions."""
+"""The priority at which a `static` CPU is divided among tasks, once all of the round's decisions are made."""
 GRACE = 4 << 40
-"""A task that was about to move on at its deadline is looked at again when all else is done."""
+"""The priority at which a deadline is checked again, for a task whose stage was due to end just at its
+deadline."""
 LAST = 5 << 40
 
 REBASE = 1e6
-"""Beyond this ratio of a virtual clock to a job's amount, their sum would round away the job's digits."""
+"""A server's virtual time is reset to 0 once it is this many times a new job's size, or their sum would lose
+the job's digits."""
 SLIVER = 1e-12
-"""A share of a virtual clock, or of a link's rate, that is only rounding."""
+"""A difference below this fraction of a server's virtual time, or of a link's rate, is treated as rounding
+error."""
 GAIN = 1e-9
-"""An upload whose time differs from its time alone by less than this share has lost nothing to others."""
+"""An upload counts as unaffected by others if its time is within this fraction of its time alone."""
 TICK = 2.3e-16
-"""The least share by which a time can be later than another."""
+"""The smallest relative step that is sure to make a floating-point time later."""

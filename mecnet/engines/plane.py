@@ -21,7 +21,8 @@ from mecnet.workload.tasks import Tasks
 
 
 class Announcement(NamedTuple):
-    """A station's offers, in its announcements from number `since` on. A `silent` station makes none."""
+    """The offers that a station announces from its announcement number `since` on. The first of those arrives
+    at the time `delivered`. `silent` means that the station is down, and sends none."""
 
     station: int
     since: int
@@ -35,10 +36,10 @@ def _nothing(station: int) -> None:
 
 
 class DataPlane(ABC):
-    """Carries one replication's tasks.
+    """The interface of an engine, which carries one replication's tasks.
 
-    It calls `on_idle` with a station when the last task of a program that is `leaving` it has gone, and
-    `on_miss` when a station that is `alert` hears of a miss.
+    It calls `on_idle(station)` when the station has finished the last task of a program that it wants to
+    evict, and `on_miss(station)` when a station that is observed with `alert` hears of a miss.
     """
 
     def __init__(self, equipment: Equipment, traffic: Traffic, clock: Clock, journal: Journal) -> None:
@@ -49,7 +50,8 @@ class DataPlane(ABC):
 
     @abstractmethod
     def publish(self, station: int, offers: Offers, stretch: tuple[float, float], leaving: set[int]) -> None:
-        """Sets what is on offer now, and by how much devices expect sharing to stretch transfers."""
+        """Sets a station's offers, the stretch that its devices expect on the uplink and the downlink, and
+        the programs that are `leaving` its cache."""
 
     # A plane that serves no protocol, controller, event or forwarding is never asked for what follows.
 
@@ -58,11 +60,13 @@ class DataPlane(ABC):
         raise NotImplementedError
 
     def observe(self, station: int, *, alert: bool) -> None:
-        """Starts to keep a station's sightings. To one that is `alert`, every hit counts as a request."""
+        """Starts to record the requests and misses that a station hears. With `alert`, each miss calls
+        `on_miss`, and every hit counts as a request, even if its task goes elsewhere."""
         raise NotImplementedError
 
     def reroute(self, routing: Routing) -> None:
-        """From now on, tied tasks are divided by this routing, and the cloud announces its δ."""
+        """Adopts a new routing: its weights for tasks that tie between places, its routes' stretches and the
+        cloud's δ."""
         raise NotImplementedError
 
     def set_frequency(self, station: int, frequency: float) -> None:
@@ -70,23 +74,25 @@ class DataPlane(ABC):
         raise NotImplementedError
 
     def set_up(self, station: int, up: bool) -> None:
-        """An outage cuts off the tasks at the CPU, and those on their way when they get there."""
+        """Starts or ends a station's outage. It cuts off the tasks at the CPU now, and those on their way
+        when they arrive."""
         raise NotImplementedError
 
     def fetch(self, station: int, bits: float) -> Event:
-        """A program's bits cross the links from the provider, which they share with tasks and messages."""
+        """Starts a program's download from the provider, over links shared with tasks and messages. The event
+        happens once its bits have crossed."""
         raise NotImplementedError
 
     def load(self, station: int) -> int:
-        """The tasks admitted and not yet computed."""
+        """Returns the number of tasks that a station has admitted and not yet computed."""
         raise NotImplementedError
 
     def present(self, station: int) -> int:
-        """The tasks at the CPU, running or waiting."""
+        """Returns the number of tasks at a station's CPU, running or waiting."""
         raise NotImplementedError
 
     def running(self, station: int, program: int) -> int:
-        """The part of `load` that is one program's."""
+        """Returns the number of one program's tasks that a station has admitted and not yet computed."""
         raise NotImplementedError
 
     def revenue(self, station: int) -> float:
@@ -107,18 +113,19 @@ class DataPlane(ABC):
 
     @abstractmethod
     def step(self) -> None:
-        """Runs on without tasks, to the control plane's next event at most."""
+        """Advances the emulation with no new tasks, at most to the control plane's next event."""
 
     @abstractmethod
     def busy(self) -> list[float]:
-        """The time that each CPU and band has worked within the window, in core-seconds over cores."""
+        """Returns each CPU's and band's busy time within the measurement window. A CPU's is its core-seconds
+        divided by its cores."""
 
     @abstractmethod
     def early_busy(self) -> list[float]:
-        """Likewise for each station's CPU, before the window."""
+        """Returns each station CPU's busy time before the measurement window, in the same unit as `busy`."""
 
     def close_books(self) -> None:
-        """Enters the servers' work in the journal."""
+        """Enters the busy times of the CPUs and bands in the journal."""
         equipment, journal, busy = self.equipment, self.journal, self.busy()
         journal.busy, journal.early_busy = busy[: equipment.stations], self.early_busy()
         journal.band_busy = busy[equipment.first_uplink : equipment.first_downlink]
@@ -130,8 +137,9 @@ class DataPlane(ABC):
         return float(self.traffic.link.durations(np.array([offset + now]), np.array([bits]))[0])
 
     def follow(self, station: int, device: int, bits: float, now: float) -> tuple[int, float]:
-        """The station that a device is at when its result gets back to `station`, and the time that the
-        result needs to get there: infinite if it is lost. It has the links to itself for that."""
+        """Returns the cell that a device is in when its result gets back to `station`, and the seconds to
+        forward the result there: infinite if it is lost. That transfer does not share the links with others.
+        """
         scenario = self.equipment.scenario
         cell = int(self.traffic.stations(np.array([device]), np.array([now]))[0])
         if cell == station:

@@ -1,4 +1,4 @@
-"""When a device of a closed stream exists. Python and the kernel run these same lines."""
+"""Finds when a device of a closed stream next exists. Both engines run this same code."""
 
 import math
 
@@ -6,7 +6,8 @@ from mecnet.arrays import Floats, Ints
 
 
 def next_presence(first: Ints, start: Floats, end: Floats, device: int, time: float) -> float:
-    """The first moment from `time` on at which a device exists. Its spans are `first[device]` onwards."""
+    """Returns the first moment from `time` on at which a device exists, or infinity. Its spans are the rows
+    of `start` and `end` from `first[device]` up to `first[device + 1]`."""
     for span in range(first[device], first[device + 1]):
         if time < end[span]:
             return max(float(start[span]), time)

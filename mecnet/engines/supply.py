@@ -53,7 +53,8 @@ class Supply:
         )
 
     def refill(self, now: float) -> None:
-        """Draws for every device that is running short. Rows of `tasks` that were used may be overwritten."""
+        """Draws more tasks and think times for every device that is running short. Used rows of `tasks` may
+        be overwritten."""
         ahead = self.think.shape[1]
         if self.thought.max() == ahead:
             devices = np.flatnonzero(self.thought > ahead // 2)

@@ -1,4 +1,4 @@
-"""A device's decision, as in `simpy.outlook` and `simpy.deciders`."""
+"""The compiled form of a device's offloading decision, as in `simpy.outlook` and `simpy.deciders`."""
 
 import math
 
@@ -50,7 +50,8 @@ def _miss(run: KernelState, places: Places, signals: Signals, job: JobRow) -> No
 
 @inlined
 def look(run: KernelState, places: Places, signals: Signals, job: JobRow) -> int:
-    """Returns the row of `offers` in which the device finds its own station's offer, or NONE."""
+    """Adjusts a task's θ for its device's queues and the stretch, and looks up its program at its own
+    station. Returns the row of `places.offers` that the device goes by, or NONE for a miss."""
     site = places.sites[job.station]
     if run.adjusts and job.workload:
         device, for_cpu, for_transmitter = places.devices[job.device], 0.0, 0.0
@@ -116,7 +117,8 @@ def _cost(core: Core, places: Places, route: Route, job: JobRow) -> float:
 
 @called
 def _among_tied(network: RouteTables, job: JobRow, local: float, least: float) -> int:
-    """Draws one of the routes that cost no more than `least`, or NONE for the device, by their weights."""
+    """Draws by weight among the routes, and the device itself, that cost no more than `least`. Returns the
+    route, or NONE for the device."""
     first, last, weights = network.first[job.station], network.first[job.station + 1], network.weights
     stay = weights[len(weights) - len(network.first) + 1 + job.station, job.program]
     total, count = (stay, 1) if local <= least else (0.0, 0)

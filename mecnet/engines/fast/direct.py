@@ -1,4 +1,5 @@
-"""The compiled data plane for the paper's own path, several times as fast as the whole kernel."""
+"""A compiled data plane for simple scenarios, in which a task only uploads and then shares its station's CPU.
+It is several times as fast as the general kernel."""
 
 import math
 from collections.abc import Iterator
@@ -34,9 +35,10 @@ _NO_ROWS, _NO_HEAPS = np.zeros(0, np.int64), np.zeros((3, 0, 4))
 
 
 def is_direct(equipment: Equipment) -> bool:
-    """Whether tasks known in advance meet only their device, an upload and an undisturbed, shared CPU.
+    """Whether `DirectPlane` can run a scenario: tasks can be drawn in advance, and meet only their device, an
+    unshared uplink and a processor-sharing CPU that no event changes.
 
-    Only the mechanisms listed here are served, so a new one sends its scenarios to the whole kernel.
+    Only the mechanisms listed here are accepted, so a scenario with a new mechanism uses the general kernel.
     """
     model, scheduler = equipment.model, equipment.scheduler
     changes = model.events.changes if model.events else ()
@@ -68,7 +70,8 @@ def _by_station(station: Ints, rows: Ints, stations: int) -> dict[int, Ints]:
 
 
 class DirectPlane(DataPlane):
-    """The data plane where `is_direct` holds. Stations only install programs, and never ask about tasks."""
+    """The data plane for scenarios that pass `is_direct`. Their stations only install programs, and never ask
+    about tasks."""
 
     def __init__(self, equipment: Equipment, traffic: Traffic, clock: Clock, journal: Journal) -> None:
         super().__init__(equipment, traffic, clock, journal)
@@ -97,8 +100,8 @@ class DirectPlane(DataPlane):
         edge_delay: Floats,
         delay: Floats,
     ) -> None:
-        """Gives each station its `rows` of tasks, which join its CPU after their `lead`, and runs to
-        `until`."""
+        """Runs each station's CPU up to `until`, and writes `edge_delay` and `delay`. `rows` has each
+        station's offloaded tasks, which join its CPU `lead` seconds after they arise."""
         before, (opens, closes) = self._unfinished(), self.equipment.scenario.window
         late, lates = np.empty((sum(before), 3)), 0
         for station, joining in ({busy: _NO_ROWS for busy, left in enumerate(before) if left} | rows).items():

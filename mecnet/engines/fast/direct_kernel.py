@@ -1,9 +1,11 @@
-"""The kernel's short cut for the paper's own path: a wait for the upload, then processor sharing.
+"""The compiled loops of `DirectPlane`: an offloaded task waits for its upload, and then shares its station's
+CPU.
 
-There no station affects another and no decision depends on a station's CPU, so a block is decided in one
-pass and each station then served in a loop of its own. A heap is an array with a row for each task: its key,
-its number, and two values. Equal keys may leave in any order, which under processor sharing changes nothing,
-unless the order of joining decides who waits. numba compiles that case apart, since its `line` is not None.
+No station affects another and no decision depends on a station's CPU, so a block is decided in one pass and
+each station is then served in a loop of its own. A heap is an array with a row for each task: its key, its
+number, and two values. Equal keys may leave in any order, which matters only under a limit on concurrency,
+where the order of joining decides who waits. numba compiles that case separately, since its `line` is not
+None.
 """
 
 import math
@@ -37,7 +39,8 @@ def queue_up(
     upload_time: Floats, device: Ints, arrival: Floats, work: Floats, local_time: Floats, free: Floats,
     device_wait: Floats, choices: Floats,
 ) -> None:  # fmt: skip
-    """Adds to each task's θ the waits that its device foresees, and writes the wait that the task then has.
+    """Adjusts each task's θ for the queueing delays at its device, and writes the delay that it then has to
+    `device_wait`.
 
     `free` is when each device's CPU and transmitter will be free, which is known if no band is shared and no
     task is dropped. `choices` is scratch space for both outcomes, which avoids a slow branch between them.
@@ -60,7 +63,8 @@ def decide(
     terms: Floats, start: int, stop: int, station: Ints, program: Ints, theta: Floats, tie: Floats,
     upload_time: Floats, price: Floats, sent: Ints, server: Ints, hit: Ints, chosen: Ints, count: int,
 ) -> int:  # fmt: skip
-    """Decides these rows, adds those that offload to the `count` in `chosen`, and returns the new count."""
+    """Decides whether each task from row `start` up to `stop` offloads. Those that do are appended to
+    `chosen`, which has `count` entries, and the new count is returned."""
     for number in range(start, stop):
         row = _Row(number)
         home, covered = station[row], upload_time[row] < math.inf
@@ -104,7 +108,8 @@ def _move(heap: Floats, to: int, source: int) -> None:
 
 @inlined
 def _before(key: float, number: float, row: Floats, numbered: bool) -> bool:
-    """Whether an entry must leave before a row. If they are `numbered`, the lower number breaks a tie."""
+    """Whether an entry with this key and number sorts before a heap's `row`. If `numbered`, the lower number
+    wins a tie."""
     return bool((key < row[0]) | (numbered & (key == row[0]) & (number < row[1])))
 
 
@@ -149,7 +154,8 @@ def _to_front(heap: Floats, top: int, count: int) -> None:
 def _start(
     cpu: Floats, top: int, running: int, point: float, number: float, joined: float, sending: float
 ) -> int:
-    """Puts a task into service beside those `running`, and returns the new `top` of their rows."""
+    """Adds a task to the `running` tasks in `cpu`, keyed by the virtual time `point` at which it will finish.
+    Returns the new `top`: the first of the sorted rows, or -1 if they are a heap."""
     if running >= _FEW:
         _to_front(cpu, top, running)
     top = 0 if not running else -1 if running >= _FEW else top

@@ -1,4 +1,5 @@
-"""Pairing heaps in one table of nodes, so that no heap needs room of its own. Each is known by its root."""
+"""Pairing heaps that share one table of nodes, so that none needs memory of its own. A heap is named by its
+root's index."""
 
 from mecnet.compiled import called, inlined
 from mecnet.engines.fast.state import NONE, HeapNode, Table
@@ -48,7 +49,7 @@ def pop(nodes: Table[HeapNode], root: int) -> int:
 
 @called
 def remove(nodes: Table[HeapNode], root: int, node: int) -> int:
-    """Takes out any node, and returns the new root."""
+    """Removes a node from anywhere in a heap, and returns the new root."""
     below = pop(nodes, node)
     if node == root:
         return below
@@ -64,7 +65,7 @@ def remove(nodes: Table[HeapNode], root: int, node: int) -> int:
 
 @called
 def shift(nodes: Table[HeapNode], root: int, by: float) -> None:
-    """Adds to every key."""
+    """Adds `by` to the key of every node in a heap."""
     node = root
     while node != NONE:
         nodes[node].key += by

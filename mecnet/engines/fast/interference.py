@@ -1,4 +1,5 @@
-"""The band that interfering cells share, as in `simpy.interference`. The first uplink's server times it."""
+"""The compiled form of uploads that interfere between cells, as in `simpy.interference`. The next end of an
+upload in any cell is scheduled on the first uplink's server."""
 
 import math
 
@@ -11,7 +12,8 @@ from mecnet.engines.order import GAIN, TICK
 
 @inlined
 def lacks_gains(run: KernelState, row: int) -> bool:
-    """Whether Python must first work out how stations hear the task in this row."""
+    """Whether the kernel must return so that Python can work out the gains at all stations of the task in
+    this row."""
     if run.interferes and not run.heard_from <= row < run.heard_to:
         run.subject = row
         return True
@@ -26,7 +28,7 @@ def keep_gains(run: KernelState, radio: Radio, row: int, slot: int) -> None:
 
 @inlined
 def _time_passed(run: KernelState) -> float:
-    """Returns the time since the last start or end, and counts anew from now."""
+    """Returns the seconds since any upload last started or ended, and restarts that count from now."""
     if run.now == run.air_then and run.on_air:
         return 0.0
     elapsed = max(run.now - run.air_then - run.air_ahead, 0.0)
@@ -36,7 +38,8 @@ def _time_passed(run: KernelState) -> float:
 
 @called
 def _changed(core: Core, radio: Radio, cell: int, change: int) -> None:
-    """Counts an upload into or out of a cell, and finds the one that will now end first."""
+    """Adds `change` to a cell's number of uploads, works out all rates anew, and schedules the next upload to
+    end."""
     run, due = core.run[0], math.inf
     band = core.servers[run.uplinks + cell]
     count_busy(run, band)
@@ -54,7 +57,8 @@ def _changed(core: Core, radio: Radio, cell: int, change: int) -> None:
 
 @called
 def _stop(core: Core, radio: Radio, elapsed: float, place: int, complete: bool) -> int:
-    """Takes an upload off the air and books it. Returns its job."""
+    """Removes the upload at index `place`, and records its lost time, energy and SINR. Returns its job's
+    index."""
     run, slot = core.run[0], int(radio.uploads[air.LINE, place])
     job, divided = core.jobs[slot], core.servers[run.uplinks].rule == DIVIDED
     spent, on_air, left, job.sinr = air.stop(

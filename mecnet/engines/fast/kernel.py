@@ -1,4 +1,5 @@
-"""The kernel's loop: it takes the next event, moves its job on, and writes down those that end."""
+"""The kernel's main loop: it takes the next event, advances that event's task, and records each task that
+ends."""
 
 import math
 from collections import namedtuple
@@ -33,7 +34,8 @@ from mecnet.workload.tasks import Tasks
 _tuple: Any = namedtuple
 Drawn = _tuple("Drawn", [column.name for column in fields(Tasks)], module=__name__)
 Written = _tuple("Written", [*OUTCOME_TYPES, "late"], module=__name__)
-"""A block's outcomes, followed by those of earlier blocks' tasks, whose numbers are in `late`."""
+"""The output columns: a block's outcomes, and then those of earlier blocks' tasks, whose numbers are in
+`late`."""
 
 # One event can leave this many messages, sightings or reports of a load.
 ROOM = 8

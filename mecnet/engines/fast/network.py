@@ -1,4 +1,4 @@
-"""The backhaul and handovers, as in `simpy.backhaul`."""
+"""The compiled form of the backhaul and of handovers, as in `simpy.backhaul`."""
 
 import math
 
@@ -90,7 +90,8 @@ def transfer(core: Core, network: RouteTables, job: JobRow) -> bool:
 
 @called
 def hand_over(core: Core, job: JobRow) -> bool:
-    """Takes a result to its device's present cell. Only Python knows that, so the kernel pauses to ask."""
+    """Forwards a result to its device's present cell, and returns False if the job must wait. Only Python
+    knows the cell, so the kernel pauses to ask."""
     run = core.run[0]
     if job.stage != s.LOCATED:
         job.stage, run.paused = s.LOCATED, core.nodes[job.node].owner

@@ -96,7 +96,8 @@ def _deliver(run: KernelState, places: Places, job: JobRow) -> None:
 
 @called
 def _give_up(run: KernelState, places: Places, job: JobRow) -> None:
-    """Frees the task's place at the station, and books the time lost so far as overhead."""
+    """Ends a failed offload: frees the task's admission slot, and records the time lost as overhead. The task
+    then falls back to its device, or is dropped."""
     if job.admitted:
         release(run, places, job, False)
     lost = places.programs[job.program].patience if job.stage == s.DROP else run.now - job.arrival
@@ -165,8 +166,8 @@ def proceed(
 
 @called
 def expire(core: Core, places: Places, radio: Radio, network: RouteTables, job: JobRow) -> bool:
-    """Takes a job out of its stage at its deadline, unless that stage is just ending. Returns whether it
-    did."""
+    """Removes a job from its stage at its deadline, to be dropped, and returns True. If the stage is just
+    ending, it sets the deadline's timer again and returns False."""
     run, nodes = core.run[0], core.nodes
     due = nodes[job.node + s.TIMER].key if job.timed else math.inf if job.at == NONE else core.times[job.at]
     job.doomed = due <= job.arrival + _with_slack(places.programs[job.program].patience, job.arrival)
@@ -191,7 +192,7 @@ def expire(core: Core, places: Places, radio: Radio, network: RouteTables, job: 
 
 @called
 def fail(core: Core, station: int) -> None:
-    """An outage cuts off every job at a station's CPU."""
+    """Cuts off every job at a station's CPU as an outage begins, so that each falls back to its device."""
     run, cpu = core.run[0], core.servers[station]
     while cpu.present:
         job = core.jobs[core.nodes[cpu.finishing if cpu.waiting == NONE else cpu.waiting].owner]

@@ -44,8 +44,8 @@ def _blank(rows: int, late: int) -> Any:
 
 
 class CompiledPlane(DataPlane):
-    """Drives the kernel. Whenever Python runs, the kernel has dealt with every event before the clock's
-    time."""
+    """The general compiled data plane, which calls the kernel. Whenever Python runs, the kernel has handled
+    every event before the clock's time."""
 
     def __init__(self, equipment: Equipment, traffic: Traffic, clock: Clock, journal: Journal) -> None:
         super().__init__(equipment, traffic, clock, journal)
@@ -62,7 +62,8 @@ class CompiledPlane(DataPlane):
         self._make_room()
 
     def _post(self, row: int, offers: Offers) -> None:
-        """Writes only the offers that have changed, since a large cache may change one at every miss."""
+        """Writes offers to a row of the kernel's table. Only changed ones are written, since a large cache
+        may change one at every miss."""
         terms = array(self._places.offers)[row].view(float).reshape(len(self.equipment.patience), -1)
         before, self._posted[row] = self._posted.get(row, {}), offers
         terms[list(before.keys() - offers.keys()), 0] = math.nan
@@ -166,7 +167,8 @@ class CompiledPlane(DataPlane):
             self._radio = self._radio._replace(uploads=uploads, gains=gains)
 
     def _hear(self, row: int) -> None:
-        """Works out how stations hear the task in this row, and as many others as are likely to be needed."""
+        """Works out the gains at all stations of the task in this row, and of others that are likely to be
+        needed soon."""
         run, tasks, count = self._run, self._tasks, max(_PAIRS // self.equipment.stations, 1)
         if run.closed:  # Its tasks arise in no order, and a moving device's are soon drawn anew.
             row, count = (0, count) if len(tasks.tie) <= count and not self.traffic.tracks else (row, 1)
@@ -183,7 +185,8 @@ class CompiledPlane(DataPlane):
             job.cell, job.spent = self.follow(int(job.station), int(job.device), float(job.output), now)
 
     def _turn(self) -> int:
-        """Runs the kernel until it returns, and then does what it returned for."""
+        """Runs the kernel until it returns, does what it asked Python for, and returns its reason for
+        stopping."""
         run, clock = self._run, self.clock
         reason = self._call(clock.peek())
         if run.paused != NONE:
@@ -212,8 +215,8 @@ class CompiledPlane(DataPlane):
         return reason
 
     def _block(self, drawn: Any, rows: int, until: int) -> tuple[Outcomes, int]:
-        """Runs a block of tasks until it is done or a closed stream needs more. Returns the outcomes, and
-        why."""
+        """Runs a block of tasks until it is done, or until a closed stream needs more draws. Returns the
+        outcomes, and the kernel's reason for stopping."""
         run = self._run
         run.row, run.rows, run.first, run.late, run.until = 0, rows, self.ledger.entered, 0, until
         self._tasks, self._out, run.heard_to = drawn, _blank(rows, int(run.in_flight)), 0

@@ -26,7 +26,8 @@ def note(run: KernelState, signals: Signals, event: int, station: int, job: JobR
 
 @called
 def heard(run: KernelState, places: Places, signals: Signals, station: int, device: int) -> int:
-    """The row of offers in the last of a station's announcements that a device heard, or NONE."""
+    """Returns the row of `places.offers` for the last of a station's announcements that a device received, or
+    NONE."""
     number = (
         min(_last_due(run.now, run.period, run.latency), run.last_announcement) if run.period else 1 << 62
     )
@@ -44,7 +45,8 @@ def heard(run: KernelState, places: Places, signals: Signals, station: int, devi
 
 @called
 def heard_load(run: KernelState, places: Places, station: int, device: int) -> int:
-    """A station's load as a device knows it, once `heard` has found an announcement."""
+    """Returns a station's load as a device knows it. `heard` must have found that station's announcement
+    first."""
     site = places.sites[station]
     row = site.reported
     while row != NONE:

@@ -1,4 +1,5 @@
-"""Transmitters, channels and the air, as in `simpy.gates` and `simpy.radio`."""
+"""The compiled form of transmitters, channels, uploads and downloads, as in `simpy.gates` and
+`simpy.radio`."""
 
 from mecnet.compiled import called, inlined
 from mecnet.engines.fast import state as s
@@ -11,7 +12,8 @@ from mecnet.engines.order import TASKS
 
 @inlined
 def _through(core: Core, radio: Radio, number: int, job: JobRow) -> bool:
-    """Takes a place at a gate and returns True, or joins the gate's queue and returns False."""
+    """Takes a free transmitter or channel of gate `number` and returns True, or queues the job and returns
+    False."""
     run, gate = core.run[0], radio.gates[number]
     if gate.room:
         gate.room -= 1
@@ -82,7 +84,8 @@ def _take_gates(core: Core, places: Places, radio: Radio, job: JobRow) -> bool:
 
 @inlined
 def _on_air(run: KernelState, core: Core, job: JobRow, spent: float, alone: float) -> None:
-    """Books an upload on a shared band. Time lost to the other uploads counts as a wait."""
+    """Records the energy of an upload on a shared band, and adds the time lost to other uploads to its
+    `channel_wait`."""
     divided = core.servers[run.uplinks].rule == s.DIVIDED
     job.channel_wait += max(spent - alone, 0.0)
     job.upload_energy = job.power * (spent if divided else alone)

@@ -1,4 +1,4 @@
-"""One station's CPU under processor sharing, for given tasks and without a scenario."""
+"""Simulates one station's CPU under processor sharing, for given tasks and without a scenario."""
 
 import math
 

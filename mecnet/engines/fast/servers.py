@@ -51,7 +51,7 @@ def count_busy(run: KernelState, server: ServerRow) -> None:
 
 @inlined
 def _expect(core: Core, number: int, wait: float) -> None:
-    """Notes that a server's first job ends after `wait`."""
+    """Schedules the end of a server's next job for `wait` seconds after the server's last update."""
     server, now = core.servers[number], core.run[0].now
     server.finishes = server.elapsed + wait
     due = server.origin + server.finishes
@@ -62,7 +62,8 @@ def _expect(core: Core, number: int, wait: float) -> None:
 
 @inlined
 def set_due(core: Core, number: int, due: float) -> None:
-    """Notes when a server's first job ends, and updates the tree that finds the earliest."""
+    """Sets the time at which a server's next job ends, and updates the tournament tree that finds the
+    earliest server."""
     times, tree = core.times, core.tree
     times[number] = due
     node = (len(times) + number) >> 1
@@ -182,7 +183,7 @@ def set_speed(core: Core, number: int, speed: float) -> None:
 
 @inlined
 def finish_first(core: Core, rates: Floats, number: int) -> int:
-    """Ends a server's first job, and returns it."""
+    """Ends the job that is due at a server, and returns the job's index."""
     run, nodes, server = core.run[0], core.nodes, core.servers[number]
     if server.rule == s.DIVIDED:
         ended = server.finishing

@@ -1,4 +1,4 @@
-"""The kernel's memory: tables of records, each declared by a class whose fields it has.
+"""The kernel's memory: numpy tables of records. Each class here declares the fields of one table's rows.
 
 The kernel allocates nothing. Python makes these tables, and makes them longer when the kernel asks.
 """
@@ -78,26 +78,27 @@ class KernelState:
     row: int
     rows: int
     first: int
-    """The block's next row, how many it has, and the number of its first task."""
+    """`row` is the block's next row, `rows` its number of rows, and `first` the number of its first task."""
     late: int
     """How many tasks of earlier blocks have ended."""
     round: int
     in_flight: int
     free: int
-    """The first unused job."""
+    """The index of the first unused row of `jobs`, or NONE if all are in use."""
     timers: int
     turns: int
     until: int
     reason: int
     subject: int
-    """Why the kernel must return after this event, and the station or job concerned."""
+    """`reason` is why the kernel must return after this event, and `subject` the station or task row
+    concerned."""
     paused: int
     command: int
     argument: float
     sightings: int
     messages: int
     reports: int
-    """How many rows are in use in the tables of those names."""
+    """`sightings`, `messages` and `reports` count the rows in use in the tables of those names."""
     opens: float
     closes: float
     duration: float
@@ -120,7 +121,8 @@ class KernelState:
     uplinks: int
     downlinks: int
     first_route: int
-    """The numbers of the first servers of these three kinds, or NONE."""
+    """`uplinks`, `downlinks` and `first_route` are the numbers of the first servers of each kind. The first
+    two are NONE if that band is not shared."""
     forwards: bool
     handover: bool
     protocol: bool
@@ -138,17 +140,18 @@ class KernelState:
     gap: float
     heard_from: int
     heard_to: int
-    """The rows of the tasks whose gains are in `Radio.heard`."""
+    """The tasks in rows `heard_from` up to `heard_to` have their gains in `Radio.heard`."""
     on_air: int
     air_first: int
     air_wait: float
     air_then: float
     air_ahead: float
-    """The number of interfering uploads, and the rest as in `simpy.interference`."""
+    """`on_air` counts the interfering uploads. Upload `air_first` ends first, `air_wait` seconds after the
+    last start or end. That was at `air_then` on the clock, plus the rounding error `air_ahead`."""
 
 
 class JobRow:
-    """A task on its way. The fields that `simpy.task.Task` also has mean the same."""
+    """A task in progress. Fields that `simpy.task.Task` also has mean the same as there."""
 
     number: int
     stage: int
@@ -162,9 +165,9 @@ class JobRow:
     route: int
     cell: int
     at: int
-    """The server that it is in, or NONE."""
+    """The number of the server that the job is at, or NONE."""
     gate: int
-    """The gate that it waits at, or NONE."""
+    """The number of the gate that the job is queued at, or NONE."""
     outages: int
     attempt: int
     status: int
@@ -173,7 +176,8 @@ class JobRow:
     admitted: bool
     timed: bool
     doomed: bool
-    """Whether its timer is set, and whether a timer is set for its deadline."""
+    """`timed` says whether the job's timer is set, and `doomed` whether a timer is set to drop it at its
+    deadline."""
     started: bool
     has_transmitter: bool
     has_channel: bool
@@ -214,7 +218,8 @@ class JobRow:
     joined_origin: float
     joined_elapsed: float
     spent: float
-    """Its time in the server that it has just left. For a pause, Python's answer."""
+    """The job's seconds at the server that it has just left. After a pause for a handover, it is the seconds
+    to forward the result."""
     end: float
 
 
@@ -235,12 +240,12 @@ class ServerRow:
     rule: int
     speed: float
     curve: int
-    """Where its curve starts in `Core.curves`."""
+    """The index in `Core.curves` at which the server's speed-up curve starts."""
     concurrency: float
     capacity: float
     crowding: float
     share: float
-    """The curve's `pace` for the jobs now running."""
+    """`crowding` and `share` are the two values of `pace` for the number of jobs now running."""
     running: int
     present: int
     origin: float
@@ -268,9 +273,9 @@ class SiteRow:
     downlink_stretch: float
     announced: int
     reported: int
-    """The row of its latest report of its load."""
+    """The row in `Places.reports` of the station's latest load report."""
     heard: int
-    """The number of its last announcement that the deciding device heard."""
+    """The number of the station's last announcement that the device now deciding has received."""
 
 
 class DeviceRow:
@@ -313,8 +318,8 @@ class GateRow:
 
 
 class Announced:
-    """An `Announcement`. The offers of announcement n are row n of `offers`, counted after the places' own
-    rows."""
+    """An `Announcement` without its offers. Those of row n are in row n + the number of places of
+    `Places.offers`."""
 
     since: int
     delivered: float
@@ -323,7 +328,8 @@ class Announced:
 
 
 class LoadReport:
-    """A station's load, and when it was first sent. `previous` is the row of that station's report before."""
+    """A report of a station's load, and when it was first sent. `previous` is the row of the station's
+    previous report."""
 
     station: int
     number: int
@@ -333,8 +339,8 @@ class LoadReport:
 
 
 class Note:
-    """A logged message, or a task that a station has heard of: `event` is then 1 for a request, 0 for a
-    miss."""
+    """A logged message, or a task that a station has heard of. For a task, `event` is 1 for a request and 0
+    for a miss."""
 
     time: float
     station: int
@@ -345,8 +351,8 @@ class Note:
 
 
 class Route:
-    """A route to a place. For the task being decided, `sheet` is the row of the offers that its device knows
-    of there, and `cost` is its cost that way."""
+    """A route from a station to a place. For the task being decided, `sheet` is the row of `Places.offers`
+    that its device knows for that place, and `cost` is the value that the policy ranks the route by."""
 
     server: int
     delay: float
@@ -370,8 +376,8 @@ class Link:
 
 
 class Core(NamedTuple):
-    """The kernel's main tables. `times` has each server's next finish, and `tree` finds the earliest of
-    those."""
+    """The kernel's main tables. `times` has the time at which each server's next job ends, and `tree` is a
+    tournament tree that finds the earliest."""
 
     run: Table[KernelState]
     jobs: Table[JobRow]
@@ -393,10 +399,11 @@ class Places(NamedTuple):
 
 
 class Radio(NamedTuple):
-    """The radio's tables. `rates` has a row of least SINRs and one of rates, empty for Shannon's formula.
+    """The radio's tables. `rates` has a row of SINR thresholds and a row of their rates, and is empty for a
+    Shannon link.
 
-    The rest is for interference: the tables of `engines.air`, with a row of `gains` for each job, and the
-    gains of the tasks that arise next.
+    `uploads`, `cells` and `gains` are the interference tables of `engines.air`, with a row of `gains` for
+    each job. `heard` has the gains of the tasks that arise next.
     """
 
     gates: Table[GateRow]
@@ -429,7 +436,8 @@ class RouteTables(NamedTuple):
 
 
 class Loop(NamedTuple):
-    """A closed stream's `Supply`, and the row of it that each task of the block came from."""
+    """The arrays of a closed stream's `Supply`. `rows` has the row of `Supply.tasks` that each task of the
+    block came from."""
 
     used: Ints
     expires: Floats

@@ -1,4 +1,4 @@
-"""The kernel's tables as a replication starts, and their growth."""
+"""Builds the kernel's tables at the start of a replication, and lengthens them when they are full."""
 
 import math
 from typing import Any, TypeVar
