@@ -22,7 +22,7 @@ from mecnet.units import in_full
 
 
 class DeviceNode(Node):
-    """A device, as `device(self, device)` gets it. What it shows is as it is at that moment.
+    """A device, as `device(self, device)` gets it. Its attributes always show the present state.
 
     Attributes:
         number: As `task.device` and `job.device` give it.
@@ -93,7 +93,7 @@ class _Programs(Mapping[str, ProgramView]):
 
 
 class StationNode(Node):
-    """A station, as `station(self, station)` gets it. What it shows is as it is at that moment.
+    """A station, as `station(self, station)` gets it. Its attributes always show the present state.
 
     Attributes:
         name, storage, cores: Its name, its room for programs, and its number of cores.

@@ -11,11 +11,11 @@ class OptionView:
     """A place that offers a task's program.
 
     Attributes:
-        name: A station's, or "cloud".
+        name: The station's name, or "cloud".
         price, delta: Its price, and the delay that devices are told to expect, in seconds per cycle.
         load: The tasks that it has admitted and not yet computed. Under `[protocol]`, a station's load is the
             last that the device heard announced.
-        transfer_time: The way there and back, over links that carry nothing else.
+        transfer_time: The seconds that the input and the result are expected to spend on the backhaul.
 
     >>> import mecnet
     >>> cloud = mecnet.OptionView(name="cloud", price=0, delta=1e-9, load=0, transfer_time=0.25)
@@ -38,13 +38,13 @@ class TaskView:
         time: When it arose.
         station, device, program: Its station's name, its device's number and its program's name.
         workload, input: Its cycles, and its bits to upload.
-        theta: The time per cycle that offloading saves, before the edge's delay. It counts both waits.
+        theta: The seconds per cycle that offloading saves before the edge delay, given the two waits below.
         local_time, upload_time, download_time: How long each would take, with no wait.
         device_wait, transmitter_wait: The waits for its device's CPU, and for its transmitter.
-        deadline: From `time`; None if it has none.
+        deadline: The seconds from `time` within which it should end; None if it has no deadline.
         options: An `OptionView` of each place that it may go to.
         price, delta: Those of the first option.
-        load: Its own station's, as in `OptionView`.
+        load: The load of its own station, counted as in `OptionView`.
 
     Make one to test a policy by hand:
 
@@ -77,7 +77,7 @@ class TaskView:
 
 
 class Policy(typing.Protocol):
-    """The devices' decision. Each replication works on its own copy, which serves all devices.
+    """A user's offloading rule. Each replication works on its own copy, which serves all devices.
 
     It may also have `outcome(task, record)`, which is called when a task that it decided ends, anywhere.
 
@@ -125,7 +125,7 @@ class ProgramView:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class StationView:
-    """A station at a review.
+    """A station's state, as a controller's `review` is shown it.
 
     Attributes:
         time, name: The time in seconds, and the station's name.
@@ -151,7 +151,7 @@ class StationView:
 
 
 class Controller(typing.Protocol):
-    """A station's decisions over time. Each station works on its own copy in each replication.
+    """A user's rule for a station's cache and prices. Each station has its own copy in each replication.
 
     A station starts with the game's plan. If the controller has `opens = True`, it starts empty instead, and
     the first review is at time 0.

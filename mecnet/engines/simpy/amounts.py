@@ -1,4 +1,4 @@
-"""A run's times and energy, where a user's protocol chooses its speed, its power or its bits."""
+"""Works out a run's times and energy when a user's protocol chooses its CPU speed, transmit power or bits."""
 
 import math
 
@@ -13,7 +13,8 @@ from mecnet.workload.radio import uplink_rate_at
 
 
 class Amounts:
-    """Revises runs that have so far their share of their task's amounts."""
+    """Adjusts a run's times and energy for the arguments of `task.run`. A run starts out with its share of
+    its task's."""
 
     def __init__(self, plane: DataPlane) -> None:
         scenario, uplink = plane.equipment.scenario, plane.equipment.model.uplink
@@ -23,7 +24,8 @@ class Amounts:
         self.knows_energy = self.knows_power and self._kappa is not None
 
     def slow_down(self, run: Piece, speed: float) -> None:
-        """L cycles at a speed of f take L/f seconds and κ·L·f² joules."""
+        """Sets a local run's time and energy at a CPU speed f: L cycles take L/f seconds and κ·L·f²
+        joules."""
         if run.server == NOWHERE:
             run.local_time, run.revised = run.workload / speed, True
             run.local_energy = (self._kappa or 0.0) * run.workload * speed**2
@@ -31,7 +33,8 @@ class Amounts:
     def send_otherwise(
         self, run: Piece, node: Node, bits_up: float | None, bits_down: float | None, power: float | None
     ) -> None:
-        """Sets a run's own bits and power. Power changes the rate only of a link that has an SNR."""
+        """Gives a run its own bits or transmit power, and works out its transfer times again. Power changes
+        the rate only of a link that has an SNR."""
         task, whereabouts = node._task, node._post.whereabouts
         assert task is not None
         run.revised = True
@@ -64,18 +67,21 @@ class Amounts:
                 run.download_alone = bits_down / rate if (rate := whereabouts.downlink_of(task)) else math.inf
 
     def add_access_delay(self, run: Piece) -> None:
-        """A run with amounts of its own waits as long for the NR link as a whole task does."""
+        """Adds NR's whole access delay to the upload time of a run whose share, bits or power differ from its
+        task's."""
         if run.upload_time and run.sinr:
             run.upload_time = run.band_time + self.access
 
     def time_on_measured_link(self, run: Piece, whole_input: float) -> None:
-        """A part of the input does not take that part of the time, where the rate changes meanwhile."""
+        """Works out a run's upload time from a measured link's log. The rate changes over time, so a share of
+        the input does not take the same share of the time."""
         if run.input != whole_input and run.upload_time < math.inf:
             time = run.input and self._plane.upload_time(run.link_offset, run.input, run.start)
             run.upload_time = run.band_time = time
 
     def mark_unknown_energy(self, run: Piece) -> None:
-        """Puts NaN for the energy of a run that has ended, by the rules of `with_unknown_energy`."""
+        """Sets an ended run's energy to NaN where the scenario does not give it, as `with_unknown_energy`
+        does for tasks."""
         if run.server == NOWHERE:
             if self._kappa is None and (run.local_time or not self.knows_power):
                 run.compute_energy = math.nan

@@ -18,9 +18,9 @@ from mecnet.scenario.paths import Hop
 class SharedLinks:
     """Shares the backhaul's links max-min fairly among transfers.
 
-    Transfers on one route get equal rates, so each route is a server. Its speed is set anew when a transfer
-    starts or ends on any route that is linked with it. `carried` counts each route's bits. Messages have
-    routes of their own, which come after the scenario's.
+    Transfers on one route get equal rates, so each route is a server. Its speed is set again when a transfer
+    starts or ends on any route that shares a link with it, directly or through other routes. `carried` counts
+    each route's bits. Messages have routes of their own, which are numbered after the scenario's.
     """
 
     def __init__(self, clock: Clock, routes: Destinations, first_server: int) -> None:
@@ -87,7 +87,8 @@ class SharedLinks:
         return len(self._links) - 1
 
     def transfer(self, route: int, bits: float, number: int = -1) -> Generator[Event, Any, float]:
-        """Sends anyone's bits over a route's links, and returns the time taken. `number` breaks ties."""
+        """Sends bits over a route's links, and returns the seconds taken. `number` orders transfers that end
+        together."""
         if route not in self._servers:
             self._servers[route] = Server(self._clock, self._first_server + route, (0.0, 0.0))
         job = self._servers[route].submit(bits, number)
@@ -104,8 +105,8 @@ class SharedLinks:
         return spent
 
     def _linked(self, route: int) -> tuple[list[int], dict[int, float]]:
-        """Returns the busy routes that a change on this route can affect, and each of their links'
-        transfers."""
+        """Returns the busy routes whose rates a change on this route can affect, and the number of transfers
+        on each of their links."""
         routes: dict[int, None] = {}
         links = list(self._links[route])
         crossing = dict.fromkeys(links, 0.0)
@@ -119,7 +120,8 @@ class SharedLinks:
         return list(routes), crossing
 
     def _share_out(self, route: int) -> None:
-        """Sets the linked routes' speeds. All rates rise together, and each stops at a full link."""
+        """Sets the max-min fair speeds of the routes that this one affects. All rates rise together, and each
+        stops when one of its links is full."""
         for link in self._links[route]:
             (self._active[link].add if self._servers[route].present else self._active[link].discard)(route)
         rising, crossing = self._linked(route)

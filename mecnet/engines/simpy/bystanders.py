@@ -1,4 +1,4 @@
-"""Tasks of rounds that stay on their devices whatever happens, and so need no object and no event."""
+"""A short cut for rounds: finds the tasks that are sure to run locally, which need no object and no event."""
 
 from collections.abc import Sequence
 
@@ -14,7 +14,8 @@ from mecnet.workload.tasks import Tasks
 
 
 def bystanders(equipment: Equipment, sites: Sequence[Site], tasks: Tasks) -> tuple[Bools, Records] | None:
-    """Marks those tasks, and gives records in which all ran locally. None if every task must be asked."""
+    """Returns a mask of the tasks that are sure to run locally, and records in which every task did so.
+    Returns None if the scenario needs every task to be emulated."""
     if (
         equipment.setup.policy is not None
         or equipment.model.policy.rule != THRESHOLD

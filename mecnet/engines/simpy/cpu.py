@@ -14,7 +14,8 @@ from mecnet.speedup import Speedup
 
 
 class FixedShares(Server):
-    """Under `static` sharing, each task of a round keeps its share of the CPU though others finish."""
+    """A CPU under `static` sharing: each task of a round keeps its first share, even after other tasks have
+    finished."""
 
     def __init__(
         self, clock: Clock, number: int, window: tuple[float, float], speed: float, speedup: Speedup,
@@ -43,8 +44,8 @@ class FixedShares(Server):
 
 
 class Cpus:
-    """The CPUs of all places. A station's follows a user's `share_cpu`, or else the scenario's scheduler, and
-    the cloud's is shared equally."""
+    """The CPUs of all places. A station's CPU follows a user's `share_cpu`, or else the scenario's scheduler.
+    The cloud's uses processor sharing."""
 
     def __init__(self, plane: DataPlane, sites: list[Site]) -> None:
         clock, equipment, protocol = plane.clock, plane.equipment, plane.equipment.model.protocol
@@ -70,15 +71,16 @@ class Cpus:
         return self.servers[task.server].submit(task.workload, task.number, task)
 
     def abandon(self, task: Task) -> None:
-        """If the task was interrupted at a CPU, this takes it out and notes its time there."""
+        """Removes an interrupted task from its CPU, if it is at one, and records the time that it spent
+        there."""
         job = task.process.target
         if isinstance(job, ServerJob) and job.server is self.servers[task.server]:
             job.cancel()
             task.edge_delay = self._clock.now - (job.joined_origin + job.joined_elapsed)
 
     def fail(self, station: int) -> None:
-        """Empties a station's CPU at an outage, and has its tasks interrupted at this instant, in their
-        order."""
+        """Empties a station's CPU as an outage begins. Its tasks are interrupted at this instant, in order of
+        their numbers."""
         for job in self.servers[station].jobs():
             job.cancel()
             self._clock.process(self._cut_off(job.owner))

@@ -99,8 +99,8 @@ class Custom(Threshold):
         self.outcome = self._ended if self._outcome else None
 
     def view(self, task: Task, options: list[Option]) -> TaskView:
-        """Makes a task's view. If it has no options, as happens only in environments, price and δ are
-        infinite."""
+        """Returns the view of a task that a user's policy is shown. If the task has no options, as happens
+        only in the learning environments, its price and δ are infinite."""
         device_wait, transmitter_wait = self._outlook.backlog(task.device)
         return _task_view(
             time=task.arrival,

@@ -1,4 +1,4 @@
-"""The process that interrupts tasks on their way when their deadline comes."""
+"""The process that interrupts offloaded tasks at their deadlines, so that they are dropped."""
 
 import math
 from collections.abc import Callable

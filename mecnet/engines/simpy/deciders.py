@@ -22,7 +22,8 @@ class Option(NamedTuple):
 
 
 class Threshold:
-    """Theorem 1: offload when θ reaches δ + π, and among several places take the cheapest."""
+    """The default policy, from the paper's Theorem 1: offload if θ is at least δ + price, to the cheapest
+    place."""
 
     sees_options = False
     """Whether it must be given options even where only the device's own station can be one."""
@@ -68,7 +69,7 @@ class Threshold:
 
 
 class Always(Threshold):
-    """Offloads whenever it can, to the cheapest place."""
+    """A policy that offloads every task that it can, to the cheapest place."""
 
     def decide(self, task: Task, offer: Offer) -> bool:
         return True
@@ -88,7 +89,8 @@ class Never(Threshold):
 
 
 class Random(Threshold):
-    """Chooses evenly among the device and the places on offer, by the task's own random draw."""
+    """A policy that picks the device or one of the places on offer with equal probability, by the task's
+    `tie` draw."""
 
     def decide(self, task: Task, offer: Offer) -> bool:
         return task.tie >= 0.5
@@ -98,8 +100,8 @@ class Random(Threshold):
 
 
 class LeastLoaded(Always):
-    """Chooses the station with the fewest tasks for its capacity, the nearest of equals, or else the
-    cloud."""
+    """A policy that picks the station with the fewest tasks for its capacity, and the nearest if several tie.
+    It picks the cloud only if no station offers the program."""
 
     def choose(self, task: Task, options: list[Option]) -> Option | None:
         return min(options, key=lambda option: (option.server == self._cloud, option.load / option.capacity))
@@ -113,9 +115,10 @@ class CloudOnly(Never):
 
 
 class Learning(Threshold):
-    """Each device believes the announced δ at first, and moves its belief towards the delays that it meets.
+    """A policy in which each device estimates δ. The estimate starts at the announced δ, and moves towards
+    the delays that the device's tasks meet.
 
-    It decides as `Threshold` does, with θ reduced by the excess of its belief over the announced δ.
+    A device decides as `Threshold` does, with θ reduced by the excess of its estimate over the announced δ.
     """
 
     def __init__(self, equipment: Equipment) -> None:

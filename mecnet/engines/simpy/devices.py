@@ -1,4 +1,5 @@
-"""A task's story. Its device decides, and a task that leaves the device is a process: `Devices.offload`."""
+"""A task's path in the SimPy engine. Its device decides, and an offloaded task is the process
+`Devices.offload`."""
 
 import math
 from collections.abc import Callable
@@ -25,11 +26,12 @@ from mecnet.model.records import CLOUD, CUT_OFF, DROPPED, EDGE, LOCAL, NOWHERE, 
 
 
 class Devices:
-    """All devices, and what their tasks meet on their way. A part that the scenario lacks is None.
+    """All devices, and the radio, backhaul and CPUs that their tasks use. A part that the scenario lacks is
+    None.
 
-    `away` has the tasks that are on their way, and `in_flight` counts the processes that a run must wait for.
-    `on_end` is told of each task as soon as its outcome is known. If it `defers`, each new task waits in
-    `undecided`, and whoever steps the clock must `act` on it before the next step.
+    `away` has the offloaded tasks in progress, and `in_flight` counts the processes that the emulation must
+    wait for. `on_end` is called with each task as soon as its outcome is known. If `defers` is set, each new
+    task waits in `undecided`, and the code that steps the clock must pass it to `act` before the next step.
     """
 
     def __init__(self, plane: DataPlane, sites: list[Site]) -> None:
@@ -102,7 +104,8 @@ class Devices:
                 self._plane.on_miss(task.station)
 
     def send(self, task: Task, server: int, offer: Offer) -> None:
-        """Starts a task's process, and has it interrupted at its deadline."""
+        """Offloads a task to the place `server`: starts its process, and watches its deadline if it can be
+        dropped."""
         task.sent, task.server, task.cell = 1, server, task.station
         task.offer, task.price = offer, offer.price
         # A real client has no device number, and its request has already arrived.
@@ -175,7 +178,7 @@ class Devices:
         self._deliver(task)
 
     def all_ended(self) -> Event:
-        """The event that no process is in flight any more."""
+        """Returns an event that happens once `in_flight` has fallen to 0."""
         self._all_ended = self._clock.event()
         return self._all_ended
 
@@ -199,7 +202,8 @@ class Devices:
         self._end(task, self._clock.now)
 
     def _give_up(self, task: Task, lost: float) -> None:
-        """Frees the task's place at the station, and books the time `lost` so far as overhead."""
+        """Ends a failed offload: frees the task's admission slot, and records the seconds `lost` so far as
+        overhead."""
         if task.admitted:
             self._sites[task.server].release(task, finished=False)
         if not math.isnan(task.edge_delay):
@@ -242,7 +246,8 @@ class Devices:
         self._end(task, end)
 
     def _end(self, task: Task, when: float, /) -> None:
-        """The task's outcome is known. It ends at `when`, which for a local run is still to come."""
+        """Reports a task whose outcome is now known. It ends at `when`, which for a local run may be in the
+        future."""
         if task.number < self._ledger.entered:
             self.book.late.append(task)
         if self.on_end:

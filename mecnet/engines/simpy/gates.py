@@ -11,10 +11,11 @@ from mecnet.model.equipment import Equipment
 
 
 class Gate:
-    """A resource with `room` places, first come, first served. It tells `waited` of each wait that ends.
+    """A resource that `room` tasks can hold at once, first come, first served. `waited` is called with a task
+    and its waiting time whenever a wait ends.
 
-    Unlike SimPy's `Resource`, it hands a place over in the tasks' fixed order, and costs no event while
-    there is room.
+    Unlike SimPy's `Resource`, it resumes waiting tasks in the engine's fixed order of events, and costs no
+    event while it is not full.
     """
 
     def __init__(self, clock: Clock, room: int, waited: Callable[[Task, float], None]) -> None:
@@ -23,7 +24,8 @@ class Gate:
         self._waiting: OrderedDict[Task, tuple[Moment, float]] = OrderedDict()
 
     def request(self, task: Task) -> Moment | None:
-        """Returns the event of the task's getting a place, or None if it has got one at once."""
+        """Asks for the resource. Returns None if the task has got it at once, and otherwise the event of its
+        getting it."""
         if len(self.holders) < self._room:
             self.holders.add(task)
             return None
@@ -31,7 +33,7 @@ class Gate:
         return turn
 
     def release(self, task: Task) -> None:
-        """Gives up the task's place or its wait for one, if it has either."""
+        """Frees the resource if the task holds it, or takes the task out of the queue if it is waiting."""
         now = self._clock.now
         if task in self.holders:
             self.holders.remove(task)
@@ -61,10 +63,11 @@ class Channels:
 
 
 class Transmitters:
-    """The devices' transmitters, one each. A real client brings its own.
+    """The devices' transmitters, each of which sends one upload at a time. A real client of the live server
+    uses none.
 
-    `free` is when a device expects to have sent all that it has taken on. That is the very time where nothing
-    else holds an upload up, and is otherwise corrected as each one ends.
+    `free` is when each device expects to have sent all its uploads. It is exact if nothing else delays an
+    upload, and is otherwise corrected as each one ends.
     """
 
     def __init__(self, clock: Clock, equipment: Equipment, sites: list[Site]) -> None:
@@ -107,10 +110,12 @@ class Transmitters:
 
 
 class OwnTransmitters(Transmitters):
-    """Under a protocol where devices do not queue, runs and messages still go up one after another.
+    """The transmitters under a user's protocol when devices do not queue. Runs and messages still upload one
+    at a time.
 
-    Where a device has one task at a time, it has one transmitter. Otherwise each task has its own, and the
-    device one more for its own messages. Most are never contended, so a gate is made only for a second asker.
+    In rounds and closed streams a device has one task at a time, and one transmitter. Otherwise each task has
+    its own, and the device one more for its own messages. Most are never contended, so a `Gate` is made only
+    when a second upload asks.
     """
 
     def __init__(self, clock: Clock, equipment: Equipment, sites: list[Site]) -> None:

@@ -6,7 +6,8 @@ from typing import Any, Generic, TypeVar
 
 T = TypeVar("T")
 Entry = list[Any]
-"""A key, a number that breaks ties, a serial, and the item, which is None once it has been taken out."""
+"""A heap's entry: its key, a number that breaks ties, a serial number, and its item, which is None once
+removed."""
 
 _serials = count()
 

@@ -1,4 +1,5 @@
-"""Uplinks of cells that interfere. One server times them all, since each upload touches every other."""
+"""The uplinks of cells that interfere. One server handles all uploads, since each one changes every other's
+rate."""
 
 import math
 from dataclasses import dataclass
@@ -31,7 +32,8 @@ class _Cell:
 
 
 class _Spectrum(Server):
-    """The band that all cells use. Its jobs' owners are tasks, whose account it keeps."""
+    """The band that all cells use, as one server. Each job's owner is a task, whose time, energy and SINR it
+    records."""
 
     def __init__(self, plane: DataPlane, radio: RadioTable) -> None:
         equipment = plane.equipment
@@ -85,7 +87,8 @@ class _Spectrum(Server):
         return self.due
 
     def _settle_last(self) -> Steps:
-        """A round starts all its uploads at once, and the rates are needed only after the last."""
+        """Works out the rates after all other events of this instant, since a round starts all its uploads at
+        once."""
         yield self._clock.at(self._clock.now, LAST)
         self._settle()
 
@@ -98,7 +101,7 @@ class _Spectrum(Server):
         self._clock.at(now, AT_ONCE, job)
 
     def _time_passed(self, now: float) -> float:
-        """Returns the time since the last start or end, and counts anew from now."""
+        """Returns the seconds since any upload last started or ended, and restarts that count from now."""
         if now == self._then and self._jobs:
             return 0.0
         elapsed = max(now - self._then - self._ahead, 0.0)
@@ -122,15 +125,19 @@ class _Spectrum(Server):
 
 
 def _account(task: Task, ended: Ended, sent: float) -> None:
-    """Books an upload of which the share `sent` got through."""
+    """Records an ended upload's SINR, energy and lost time in its task. `sent` is the share of its bits that
+    got through."""
     task.sinr, task.upload_energy = ended.sinr, task.power * ended.on_air
     if abs(ended.spent - (alone := sent * task.band_time)) > GAIN * alone:
         task.channel_wait += ended.spent - alone
 
 
 class InterferingUplink(Uplink):
-    """Each cell shares its band, and hears the uploads in progress in all the others. None is left out, so a
-    start or an end costs O(cells + uploads). Time lost to sharing and to interference counts as a wait."""
+    """An uplink on which each cell shares its band, and the uploads in all other cells interfere.
+
+    No interferer is left out, so a start or an end costs O(cells + uploads). Time lost to sharing and to
+    interference is added to `channel_wait`.
+    """
 
     def __init__(self, plane: DataPlane, radio: RadioTable) -> None:
         super().__init__(plane)

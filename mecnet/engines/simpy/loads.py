@@ -20,8 +20,8 @@ class LoadReports:
         self._forgotten = 0
 
     def note(self, load: int, *, finished: bool) -> None:
-        """Notes a change of load. An announcement at this very instant counts it only if a task has
-        `finished`."""
+        """Records a change in the station's load. A periodic announcement at this very instant includes the
+        change only if it is because a task has `finished`."""
         now, period, reports = self._clock.now, self._period, self._reports
         if period:
             number = last_due(now, period, 0.0)
@@ -36,7 +36,8 @@ class LoadReports:
             self._forgotten += stale
 
     def heard(self, key: int, announcement: int) -> int:
-        """Returns the load known to the device with this key, given the last announcement that it heard."""
+        """Returns the station's load as known to the device with this hash key, whose last received
+        announcement has this number."""
         reports = self._reports
         if self._period:
             return reports[bisect_right(reports, announcement * self._period, key=itemgetter(0)) - 1][1]

@@ -17,8 +17,8 @@ from mecnet.model.records import LOCAL
 class LocalCpus:
     """The devices' CPUs. Each serves its runs first come, first served, and calls `on_done` as one ends.
 
-    If devices queue, a device's tasks share one, and `free` is when it will have run all that it has taken
-    on. Otherwise `free` is None, and each task has one for its own runs.
+    If devices queue, a device's tasks share one CPU, and `free` is when each will have finished all its runs.
+    Otherwise `free` is None, and each task has a CPU for its own runs.
     """
 
     def __init__(
@@ -46,7 +46,8 @@ class LocalCpus:
             self._waiting[cpu] = OrderedDict.fromkeys([run])
 
     def withdraw(self, run: Piece, *, foreseen: bool) -> float:
-        """Takes out a run that is not done, and returns how long it ran. A deadline is `foreseen`."""
+        """Removes an unfinished run from its CPU, and returns the seconds that it ran. `foreseen` means that
+        `free` already allows for this, as it does for a deadline."""
         cpu, now = self._cpu_of(run), self._clock.now
         if (alarm := self._alarms[cpu]).value is run:
             alarm.callbacks.clear()

@@ -1,4 +1,5 @@
-"""The messages that have reached a node, and its waits for them."""
+"""The mailbox of a task, device or station in a user's protocol: its unread messages and its pending
+`receive` calls."""
 
 import copy
 import math
@@ -51,14 +52,14 @@ class Received:
 
 
 class Letter(NamedTuple):
-    """A message that is not yet read. `epoch` is the clock's when it was sent."""
+    """A message that has not yet been read. `epoch` is `Clock.epoch` at the time of sending."""
 
     sender: str | Address
     body: Any
     sent: float
     epoch: float
     shared: bool
-    """Whether several nodes get this one body."""
+    """Whether the body is a broadcast's, so that each receiver must be given a copy."""
 
     def sent_at(self, clock: Clock) -> float:
         """The time of sending, counted from the start of the present round."""
@@ -86,9 +87,9 @@ def _copied(body: Any) -> Any:
 
 
 class _Listeners(list[Callable[[Any], None]]):
-    """The callbacks of a wait for a message, or of a condition that holds such `waits`.
+    """The list of callbacks of a `receive` event, or of a SimPy condition that contains such `waits`.
 
-    When a process starts to listen, those waits join their mailbox's line again.
+    When a process yields the event and so adds a callback, those waits rejoin their mailbox's queue.
     """
 
     __slots__ = ("used", "waits")
@@ -141,8 +142,8 @@ class Wait(Event):
 
 
 class Mailbox:
-    """A node's messages. The oldest goes to the oldest wait, and only the newest `room` unread ones are
-    kept."""
+    """A node's unread messages. The oldest message goes to the oldest pending `receive`, and only the newest
+    `room` are kept."""
 
     def __init__(self, clock: Clock, room: int) -> None:
         self.clock = clock
@@ -158,7 +159,7 @@ class Mailbox:
         return wait
 
     def attend(self, wait: Wait) -> None:
-        """Gives a wait the oldest unread message, or else puts it in line for the next."""
+        """Gives a pending `receive` the oldest unread message, or else queues it for the next one."""
         if wait.triggered or wait in self._waits:
             return
         if self._letters:
@@ -170,7 +171,7 @@ class Mailbox:
         self._waits[wait] = None
 
     def put(self, letter: Letter) -> bool:
-        """Takes in a message, and returns whether an unread one had to make room for it."""
+        """Delivers a message, and returns whether the oldest unread one was discarded to make room for it."""
         while self._waits:
             del self._waits[wait := next(iter(self._waits))]
             if _is_wanted(wait):

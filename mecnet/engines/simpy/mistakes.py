@@ -37,9 +37,11 @@ def line_of(code: CodeType, number: int) -> str:
 
 
 def users_line(frames: Iterable[tuple[FrameType, int]]) -> str | None:
-    """Names the last of these frames that is the user's, passing over the libraries that it has called.
+    """Returns the file, line and function of the last of these frames that is the user's code, not a
+    library's.
 
-    A protocol may itself be installed as a library. Its file is then known by the first method that is run.
+    A protocol may itself be installed as a library. Its file is then recognised as that of the first
+    generator or sharing rule among the frames.
     """
     line, own = None, None
     for frame, number in frames:

@@ -24,11 +24,13 @@ if TYPE_CHECKING:
 
 MOST_METRICS = 1000
 _NUMBERS = (int, float, Real)
-"""The first two are much quicker to test for than the last."""
+"""The types accepted as numbers. `int` and `float` come first, since they are much quicker to test for than
+`Real`."""
 
 
 def amount(value: Any, what: str) -> float:
-    """Returns a number that a user's code gave, which must be finite and 0 or more."""
+    """Returns a number from a user's code as a float. Raises `InputError`, naming `what`, unless it is finite
+    and 0 or more."""
     if isinstance(value, _NUMBERS) and not isinstance(value, bool) and 0 <= float(value) < math.inf:
         return float(value)
     raise InputError(f"{what} must be a number, 0 or more, not {value!r}")
@@ -46,22 +48,23 @@ class Node:
     """
 
     _room = 100_000
-    """How many unread messages it keeps."""
+    """The most unread messages that the node keeps."""
     _draws = 0
-    """How many draws its messages have taken."""
+    """How many random draws the node's messages have used."""
     _energy = 0.0
-    """The joules that its messages have taken."""
+    """The joules that the node has spent on sending messages."""
 
     def __init__(self, post: "Post", address: str | Address, task: Task | None = None) -> None:
         self.env: Environment = post.clock
         self._post, self._address, self._task = post, address, task
 
     def send(self, to: str | Address | int, body: Any, bits: float = 0) -> None:
-        """Sends a copy of `body` to a station's name, a message's `sender` or a device's number."""
+        """Sends a copy of `body` to another node. `to` is a station's name, a message's `sender` or a
+        device's number."""
         self._post.send(self, to, body, amount(bits, "send: bits"))
 
     def receive(self, timeout: float | None = None) -> Event:
-        """An event whose value is the next message, or None once the time is up."""
+        """Returns an event whose value is the next message, or None if `timeout` seconds pass first."""
         self._post.note_call()
         endless = timeout is None or timeout == math.inf
         return self._mailbox.receive(math.inf if endless else amount(timeout, "receive: timeout"))
@@ -85,7 +88,8 @@ class Node:
 
     @property
     def elapsed(self) -> float:
-        """The seconds since the replication began, over all its rounds. Stamp what you keep with this."""
+        """The seconds since the replication began. Unlike `env.now` it does not restart with each round, so
+        use it for timestamps."""
         return self._post.clock.epoch + self.env.now
 
     @property
@@ -99,7 +103,7 @@ class Node:
 
     @cached_property
     def random(self) -> np.random.Generator:
-        """A generator of its own, fixed by the seed and the replication."""
+        """The node's own random generator, which is fixed by the seed and the replication."""
         return np.random.default_rng(self._post.key("random", self._address))
 
     @cached_property
@@ -130,10 +134,11 @@ class Node:
 
 
 class Script(PromptProcess):
-    """Runs a user's generator for a node, which gets messages from now on. Call `begin` to start it.
+    """The process that runs a user's generator for a node, which can receive messages from now on. `begin`
+    starts it.
 
-    For a task, `on_return` is given the node after the generator's return. Once that has happened, or `stop`
-    has been called, the task's messages are thrown away.
+    For a task, `on_return` is called with the node when the generator returns. After that, or after `stop`,
+    messages to the task are discarded.
     """
 
     def __init__(

@@ -15,7 +15,11 @@ from mecnet.model.offers import Offer
 
 
 class Outlook:
-    """`cpu_free` is when each device's CPU will have run all that it has taken on, if devices queue."""
+    """Works out what a device knows when it decides: its own queueing delays, and the offers and loads that
+    it has heard of.
+
+    If devices queue, `cpu_free` is when each device's CPU will have finished all its tasks.
+    """
 
     def __init__(
         self, plane: DataPlane, sites: list[Site], cpus: list[Server],
@@ -38,9 +42,10 @@ class Outlook:
         return for_cpu if for_cpu > 0.0 else 0.0, self._transmitter_wait(device)
 
     def home_offer(self, task: Task, unseen: bool = False) -> Offer | None:
-        """The offer of the task's own station, as its device knows it. θ takes in the waits that it foresees.
+        """Returns the offer of the task's own station as its device knows it, or None. It also adjusts the
+        task's θ for the device's queues and the expected stretch.
 
-        No station hears of a look that is `unseen`, and the journal does not count it.
+        With `unseen`, no station hears of a miss, and the journal counts nothing.
         """
         if task.upload_time + task.download_time == math.inf:
             return None
@@ -65,7 +70,8 @@ class Outlook:
         return offer
 
     def options(self, task: Task, *, unseen: bool = False) -> list[Option]:
-        """The places on offer: the task's own station, those within reach, and the cloud."""
+        """Returns the places that offer a task's program, among its own station, the stations within reach
+        and the cloud."""
         offer, routes, home = self.home_offer(task, unseen), self._routes, self._sites[task.station]
         first = int(routes.first[task.station]) if routes else 0
         options = [self._option(task, first, home, offer, 0.0)] if offer else []

@@ -32,13 +32,15 @@ from mecnet.workload.arrivals import Traffic
 from mecnet.workload.tasks import Tasks
 
 _STEPS = 64
-"""How many events pass between two looks at whether the book is full."""
+"""The number of events between two checks of whether the `Book` should hand its tasks to the ledger."""
 MANY_LINES = 20_000
-"""Once the journal has so many lines of messages or blocks, empty records are yielded to have it drained."""
+"""Once the journal has this many lines, an empty block of records is yielded, so that the caller empties the
+journal."""
 
 
 class SimpyPlane(DataPlane):
-    """Runs tasks as processes on the control plane's own clock, so nothing has to be kept in step."""
+    """The SimPy engine's data plane. Its tasks are processes on the control plane's clock, so the two need no
+    synchronising."""
 
     def __init__(self, equipment: Equipment, traffic: Traffic, clock: Clock, journal: Journal) -> None:
         super().__init__(equipment, traffic, clock, journal)
@@ -61,7 +63,7 @@ class SimpyPlane(DataPlane):
 
     @cached_property
     def links(self) -> SharedLinks:
-        """The links that tasks cross, or where none do, the same links for messages and programs alone."""
+        """The backhaul's shared links. If no task can be forwarded, they carry only messages and programs."""
         equipment = self.equipment
         return self.devices.backhaul or SharedLinks(
             self.clock, destinations_of(equipment.scenario), equipment.first_route
@@ -97,7 +99,7 @@ class SimpyPlane(DataPlane):
         return self.clock.process(self.links.fetch(station, bits))
 
     def reshare(self, station: int) -> None:
-        """Has a user's rules asked again for a station's CPU and its uplink."""
+        """Calls a user's `share_cpu` and `share_uplink` again for a station."""
         for server in (self.devices.cpus.servers[station], *self.devices.uplink.bands[station : station + 1]):
             if reshare := getattr(server, "reshare", None):
                 reshare()
@@ -129,12 +131,14 @@ class SimpyPlane(DataPlane):
         return self.start_tasks(self.traffic.blocks(), rounds=False)
 
     def start_tasks(self, blocks: Iterable[Tasks], *, rounds: bool) -> Callable[[], object]:
-        """As `start_stream`, for tasks that are known in advance."""
+        """Starts to hand out tasks that were drawn in advance, and returns a function that says whether more
+        are to come."""
         source = self.clock.process(known_tasks(self.clock, blocks, self.devices, rounds=rounds))
         return lambda: source.is_alive
 
     def _run(self, more: Callable[[], object]) -> Iterator[None]:
-        """Steps until the last task has ended, and pauses whenever the ledger has been given some."""
+        """Steps the clock until the last task has ended, and yields each time that it has handed tasks to the
+        ledger."""
         watchdog, devices, book = self.watchdog, self.devices, self.devices.book
         step, lines = (watchdog or self.clock).step, 0
         with watchdog.listening() if watchdog else nullcontext():
@@ -153,7 +157,8 @@ class SimpyPlane(DataPlane):
         book.hand_over()
 
     def _emulate(self, rounds: Tasks) -> Iterator[Records]:
-        """The last that it yields has all these rounds' records."""
+        """Emulates these rounds. It yields empty blocks while the journal needs emptying, and last a block of
+        all the records."""
         for _ in self._run(self.start_tasks([rounds], rounds=True)):
             yield from self._if_journal_is_full()
         yield next(self.ledger.ended(rest=True, whole=True))

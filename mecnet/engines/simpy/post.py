@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from mecnet.engines.simpy.plane import SimpyPlane
 
 Leg = Generator[Event, Any, bool]
-"""A part of a message's way. It returns whether the message got through."""
+"""One leg of a message's path, as a generator that returns whether the message got through."""
 
 _IN_MEMORY = re.compile(r" at 0x[0-9a-f.]*")
 _PRINTED = 80
@@ -37,7 +37,8 @@ _brief.maxother = _brief.maxstring = 10 * _PRINTED
 
 
 class Post:
-    """`scripts` has the nodes that get messages. Once it is no longer `open`, nothing is sent or recorded."""
+    """Carries the messages of a user's protocol. `scripts` has the nodes that can receive them. Once `open`
+    is false, nothing more is sent or recorded."""
 
     def __init__(self, plane: "SimpyPlane", note_call: Callable[[], None]) -> None:
         self.note_call = note_call
@@ -55,7 +56,8 @@ class Post:
         )
 
     def key(self, purpose: str, address: str | Address) -> int:
-        """A number of 64 bits that is fixed by the seed, the replication and a node."""
+        """Returns a 64-bit seed that is fixed by the scenario's seed, the replication, the purpose and a
+        node's address."""
         return int(self._plane.traffic.randomness.salt(f"node {purpose} {address!r}"))
 
     def send(self, node: Node, to: object, body: Any, bits: float) -> None:
@@ -124,7 +126,8 @@ class Post:
             self._arrive(letter, Address(device), bits, heard)
 
     def _link(self, address: Address, station: int, bits: float) -> DeviceLink:
-        """A task has the link that it was drawn with, for as long as its device stays at that station."""
+        """Returns the radio link for a message to or from an address. A task keeps the link that it was drawn
+        with, while its device stays at the same station."""
         script = self.scripts.get(address)
         if script and (task := script.node._task) and task.station == station:
             return script.node._link
@@ -143,7 +146,8 @@ class Post:
         return not self._is_lost(node, self._loss_up) and self._sites[station].up
 
     def _upload(self, node: Node, carrier: Task, link: DeviceLink, bits: float) -> Steps:
-        """The bits go up as a task's do. The energy of their time alone is booked first, then put right."""
+        """Uploads a message's bits in the same way as a task's. Its energy is first recorded as if it had the
+        band to itself, and corrected when it ends."""
         plane, devices = self._plane, self._plane.devices
 
         def time_alone() -> float:
@@ -191,7 +195,9 @@ class Post:
         return loss > 0 and self._draw(node) < loss
 
     def _arrive(self, letter: Letter, to: str | Address, bits: float, through: bool) -> None:
-        """A message for a task that has ended, or a node with no process, is delivered and thrown away."""
+        """Counts and logs a message as delivered or lost, and puts it in its receiver's mailbox if it got
+        `through`. A message to an ended task, or to a node with no process, counts as delivered but is
+        discarded."""
         if not self.open:
             return
         counts = self.journal.counts
@@ -222,9 +228,10 @@ def _task_of(sender: str | Address, to: str | Address) -> int:
 
 
 class _Carrier(Task):
-    """Stands for a message on the radio. It has no program, and no deadline.
+    """A stand-in task that carries a message over the radio. It has no program and no deadline.
 
-    `sender` is its task's number, or for a device's own message a negative number that is the device's alone.
+    `sender` is the number of the task that sent it, or for a device's own message a negative number unique to
+    that device.
     """
 
     def __init__(self, station: int, address: Address) -> None:

@@ -66,7 +66,8 @@ class Handshake:
         return self._admission is None or site.load < self._admission.places
 
     def request(self, task: Task) -> Steps:
-        """Asks the station that is to run a task until it answers. The task is then `admitted`, or is not."""
+        """Sends a task's request to the station that is to run it, and retries after each timeout, up to
+        `protocol.retries` times. `task.admitted` then says whether the station accepted it."""
         clock, settings, turn = self._clock, self._settings, TASKS + task.number
         site, home = self._sites[task.server], self._sites[task.station]
         for attempt in range(settings.retries + 1):

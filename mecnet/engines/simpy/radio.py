@@ -27,7 +27,8 @@ class Metered(Protocol):
 
 
 class Uplink:
-    """Each device has a band of its own."""
+    """An uplink on which each device has a dedicated band. It is also the base class of the shared
+    uplinks."""
 
     def __init__(self, plane: DataPlane) -> None:
         self.bands: list[Metered] = []
@@ -50,14 +51,16 @@ class Uplink:
         return 0.0
 
     def downlink_start(self, cell: int) -> float:
-        """When a cell can next start to send a result. Only the slotted uplink's pattern holds one back."""
+        """Returns the time at which a cell can next start to send a result. It is now, except under a slot
+        pattern."""
         return self._clock.now
 
 
 def rate_at(link: RadioTable) -> Callable[[float], float]:
-    """Returns a function of the SINR that is in proportion to the whole band's rate.
+    """Returns a function from the SINR to the whole band's rate, up to a constant factor.
 
-    Below NR's lowest scheme it follows the curve that the schemes lie on, so that no upload is silenced.
+    Below NR's lowest modulation and coding scheme it follows the Shannon curve that the schemes lie on, so
+    that no upload stalls.
     """
     least, rates = (column.tolist() for column in rate_table(link))
     if not rates:
@@ -68,7 +71,8 @@ def rate_at(link: RadioTable) -> Callable[[float], float]:
 
 
 class SharedUplink(Uplink):
-    """A cell's uploads take turns on its band, or divide it. Time lost to the others counts as a wait."""
+    """An uplink on which a cell's uploads share its band, in time or in frequency. Time lost to other uploads
+    is added to `channel_wait`."""
 
     def __init__(self, plane: DataPlane, link: RadioTable) -> None:
         super().__init__(plane)
@@ -94,7 +98,8 @@ class SharedUplink(Uplink):
             raise
 
     def _account(self, task: Task, spent: float, alone: float) -> None:
-        """Books an upload that has taken `spent` seconds for what would have taken it `alone`."""
+        """Records the lost time and the energy of an upload that took `spent` seconds, and would have taken
+        `alone` by itself."""
         task.channel_wait += max(spent - alone, 0.0)
         task.upload_energy = task.power * (spent if self._divided else alone)
 
@@ -120,7 +125,8 @@ def uplink_of(plane: DataPlane, sites: list[Site]) -> Uplink:
 
 
 class Downlink:
-    """A result comes down from the station that its device is now at. `bands` is empty unless cells share."""
+    """Sends results to devices, from the station that each is now at. `bands` has a server for each cell if
+    downloads share a band, and is otherwise empty."""
 
     def __init__(self, plane: DataPlane, uplink: Uplink) -> None:
         self._clock, self._start, equipment = plane.clock, uplink.downlink_start, plane.equipment

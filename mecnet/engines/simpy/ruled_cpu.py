@@ -11,10 +11,12 @@ from mecnet.model.jobs import CpuView, JobView
 
 
 class RuledCpu(RuledServer):
-    """A CPU that a user's `share_cpu` divides. Jobs beyond the station's concurrency wait in order, unseen.
+    """A CPU that a user's `share_cpu` divides. Jobs beyond the station's concurrency wait in order, and the
+    rule does not see them.
 
-    A curve of speed-up is shown as one core, which does φ(k) cores' work while k jobs have a share of it.
-    No job gets more than one core's work. Equal shares are thus processor sharing on any station.
+    A CPU with a speed-up curve φ is shown to the rule as one core, which does φ(k) cores' work while k jobs
+    have a share. No job gets more than one core's work. Equal shares therefore give processor sharing on any
+    station.
     """
 
     method = "share_cpu"

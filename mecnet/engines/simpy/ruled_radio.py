@@ -21,9 +21,11 @@ from mecnet.scenario.schema import RadioTable
 
 @dataclass(slots=True)
 class _Sender:
-    """An upload's present `share` of the band, and the share of the time for which it `sends`.
+    """An upload's state on a band that a user's rule divides: its `share` of the band, and the fraction of
+    time that it `sends`.
 
-    The rest are sums over its time so far: of that time, of its time on air, and of the noise that it met.
+    `spent` is its seconds so far, `on_air` those in which it sent, and `met` the time integral of the noise
+    and interference.
     """
 
     gains: Floats | float = 0.0
@@ -35,10 +37,12 @@ class _Sender:
 
 
 class RuledBand(RuledServer):
-    """A cell's band. Amounts are times alone on it, and powers are multiples of the noise.
+    """A cell's band, which a user's `share_uplink` divides. A job's amount is its time alone on the band, and
+    powers are multiples of the noise.
 
-    In time, a share x sends for that part of the time. In frequency it sends all the time, with all its
-    power in that part of the band, and so at 1/x times its SINR, but never faster than on the whole band.
+    If the band is shared in time, an upload with share x sends for that fraction of the time. In frequency it
+    sends all the time, with all its power in that fraction of the band, so at 1/x times its SINR, but never
+    faster than on the whole band.
     """
 
     method = "share_uplink"
@@ -57,7 +61,8 @@ class RuledBand(RuledServer):
         self._senders[job] = _Sender()
 
     def _remove(self, job: ServerJob) -> None:
-        """Books the upload, whether or not it is complete. Time lost to the others counts as a wait."""
+        """Removes an upload, complete or not, and records its energy and SINR. Time lost to others is added
+        to `channel_wait`."""
         task, sender = job.owner, self._senders.pop(job)
         alone = self._sizes[job] - (job.left if job.cancelled else 0.0)
         if abs(sender.spent - alone) > GAIN * alone:
@@ -92,10 +97,10 @@ class RuledBand(RuledServer):
 
 
 class InterferingBand(RuledBand):
-    """A cell's band, whose uploads are noise to the other `cells` for the time that they send.
+    """A `RuledBand` whose uploads interfere with the other `cells` while they send.
 
-    Row c of `heard` is what each station hears of cell c. A change in one cell changes the rates in the
-    others, but their rules are not asked again.
+    Row c of `heard` is the power that each station receives from cell c. A change in one cell changes the
+    rates in the others, but `share_uplink` is not called again for them.
     """
 
     def __init__(
@@ -133,7 +138,8 @@ class InterferingBand(RuledBand):
 
 
 class RuledUplink(Uplink):
-    """Each cell has one band, which the rule divides among the uploads and messages in progress."""
+    """An uplink on which a user's `share_uplink` divides each cell's band among the uploads and messages in
+    progress."""
 
     def __init__(self, plane: DataPlane, link: RadioTable) -> None:
         super().__init__(plane)

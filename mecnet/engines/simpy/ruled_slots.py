@@ -23,9 +23,10 @@ _set = object.__setattr__
 
 @dataclass(slots=True)
 class _Claim:
-    """An upload's job, with the resource blocks that it has `wanted` and is `allowed` in the present slot.
+    """An upload's view for the rule, with the resource blocks that it has `wanted` and is `allowed` in the
+    present slot.
 
-    `owed` is the part of a resource block that rounding has kept from it.
+    `owed` is the fraction of a resource block that it is due but has lost to rounding.
     """
 
     view: JobView
@@ -36,10 +37,11 @@ class _Claim:
 
 
 class RuledCell(SlottedCell):
-    """Asks the rule in each slot, with a job for the first upload of each device that can have a grant.
+    """A slotted cell that calls a user's `share_uplink` in each slot. The jobs are the first upload of each
+    device that can be given a grant.
 
-    Shares are of the resource blocks that failed blocks and configured grants have left. What some jobs
-    cannot use is offered to the others, by asking again.
+    Shares are of the resource blocks left after retransmissions and configured grants. If some jobs cannot
+    use all of their share, the rule is called again to divide the rest among the others.
     """
 
     def __init__(
@@ -103,7 +105,8 @@ class RuledCell(SlottedCell):
         return slot_grants.close_by_rule(self._state, table[:count], granting)
 
     def _divide(self, blocks: int, claims: list[_Claim], band: BandView) -> None:
-        """Adds the rule's shares of so many resource blocks to what each claim is allowed."""
+        """Asks the rule to divide `blocks` resource blocks among the claims, and adds each one's part to its
+        `allowed`."""
         shares = self._rule.ask([claim.view for claim in claims], band, 1)
         for claim, share in zip(claims, shares, strict=True):
             claim.owed += share * blocks

@@ -30,7 +30,8 @@ _DONE = frozenset({LOCAL, EDGE, CLOUD})
 
 
 class Piece(Task):
-    """A run as the engine carries it: a task with amounts of its own, and its task's number and arrival."""
+    """The engine's state of one `task.run`. It is a `Task` with its own cycles, bits and times, and with its
+    task's number and arrival."""
 
     __slots__ = (
         "completes", "cycles", "download_alone", "end", "event", "loudness", "own_power", "reason",
@@ -38,13 +39,14 @@ class Piece(Task):
     )  # fmt: skip
 
     event: "Run"
-    """Set until the run ends."""
+    """The event that the protocol waits for. It is cleared when the run ends."""
     end: float
     revised: bool
-    """Whether any of its amounts may differ from its task's."""
+    """Whether the run's cycles, bits, speed or power may differ from its task's."""
 
     def __init__(self, task: Task, now: float, server: int, route: int, tag: object) -> None:
-        """The whole task. This does not call `Task.__init__`, since that call would double its time."""
+        """Makes a run of the whole task. It does not call `Task.__init__`, which would double the time that
+        it takes."""
         self.number, self.station, self.device = task.number, task.station, task.device
         self.program, self.arrival, self.round = task.program, task.arrival, task.round
         self.theta, self.tie, self.hit = task.theta, task.tie, task.hit
@@ -67,7 +69,8 @@ class Piece(Task):
         self.admitted = self.completes = self.own_power = self.revised = False
 
     def take_share(self, share: float) -> None:
-        """Scales its amounts, and leaves out any access delay. Without coverage, no share can be sent."""
+        """Scales the run's cycles, bits, times and energy to a share of its task, and leaves out any access
+        delay. An upload time that is infinite for lack of coverage stays so."""
         self.share, self.revised = share, True
         self.workload, self.input, self.output = (
             share * self.workload,
@@ -80,7 +83,7 @@ class Piece(Task):
             self.upload_time = self.band_time = self.band_time * share
 
     def interrupt(self, status: int) -> None:
-        """An outage has emptied the CPU that it was at."""
+        """Ends the run as cut off, because an outage has emptied the CPU that it was at."""
         if self.status == PENDING:
             self.event._steering.stop(self, OUTAGE)
 
@@ -105,7 +108,8 @@ def rows_of(runs: list[Piece]) -> NDArray[np.void]:
 
 
 class RunBook(Book):
-    """Also hands the ledger the `runs` of tasks that have ended, but for those that `with_runs` infers."""
+    """A `Book` that also gives the ledger the `runs` of ended tasks, except those that `with_runs` can
+    infer."""
 
     def __init__(self, ledger: Ledger) -> None:
         super().__init__(ledger)
@@ -119,7 +123,8 @@ class RunBook(Book):
 
 
 class RunView:
-    """What a protocol sees of a run: the attributes of `Run`, whose value it is."""
+    """The value of a `Run` event, which a protocol gets from `yield`. It has the attributes that `Run`
+    describes."""
 
     __slots__ = ("_piece", "place")
 
@@ -178,7 +183,7 @@ class RunView:
         return f"<run of {self.share:g} at {self.place}: {state}>"
 
     def __reduce__(self) -> tuple[type[str], tuple[str]]:
-        """A protocol that has kept a run comes back from a worker with the run's description."""
+        """Pickles a run as its description, so that a protocol that has kept one can return from a worker."""
         return str, (repr(self),)
 
     def __deepcopy__(self, memo: object) -> "RunView":

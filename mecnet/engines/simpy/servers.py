@@ -32,16 +32,17 @@ _paces_of = lru_cache(maxsize=64)(_Paces)
 
 
 class ServerJob(Moment):
-    """An amount that a server is to get through. The event's value is the time that it spent in the server.
+    """A job at a server: an amount of cycles, bits or seconds. As an event, it happens when the job is done,
+    and its value is the time that it spent in the server.
 
-    The server knows nothing of its `owner` but what its rule asks. `number` breaks ties, and `left` is up to
-    date once the job has been cancelled.
+    Only the server's rule looks at its `owner`. `number` breaks ties. `left`, the amount still to do, is up
+    to date once the job has been cancelled.
     """
 
     entry: Entry
-    """Its place in the server's heap of running jobs, or of waiting ones."""
+    """The job's entry in the server's heap of running jobs, or in that of waiting jobs."""
     standby: Entry | None
-    """Its place among the running jobs that a ranked server could displace."""
+    """The job's entry in a `RankedServer`'s heap of jobs that can be preempted, or None while it waits."""
     rank: float
     turn: int
     pace: float
@@ -63,12 +64,12 @@ class ServerJob(Moment):
 
 
 class Server(Sleeper):
-    """A server whose n jobs each run at `speed`·φ(n)/n, at O(log n) an event. φ is the curve `speedup`.
+    """A processor-sharing server. Each of its n jobs runs at `speed`·φ(n)/n, where φ is the curve `speedup`.
 
-    A virtual clock counts what each running job has been given, so a job's finishing point on it never
-    moves, and a heap holds those points. Times are kept from the start of the busy period, so that a short
-    job keeps its digits however late in a run it comes. `busy` counts the time at work within `window`, and
-    `early_busy` that before it.
+    A virtual clock counts the service that each running job has had, so a job's virtual finishing time never
+    changes. A heap holds those times, and an event costs O(log n). Times are kept from the start of the busy
+    period, so that a short job keeps its precision late in a run. `busy` is the busy time within `window`,
+    and `early_busy` that before it.
 
     For another rule, a subclass overrides `_admit` and `_remove`. If its jobs run at different rates, it also
     overrides `_catch_up`, `_time_to_first` and `_finish_first`, as `DividedBand` does.
@@ -163,12 +164,12 @@ class Server(Sleeper):
             self._elapsed = elapsed
 
     def _time_to_first(self) -> float:
-        """Returns the time that the first job needs to be done. A subclass sets its jobs' rates here."""
+        """Returns the seconds until the next job is done. A subclass sets its jobs' rates here."""
         left: float = self._running.entries[0][0] - self._virtual
         return left * self._crowding / self.speed if left > 0.0 else 0.0
 
     def _finish_first(self) -> ServerJob:
-        """Gives the jobs their service up to the end of the first, which it returns."""
+        """Serves the jobs up to the moment at which the next one is done, and returns that job."""
         entry, self._elapsed = self._running.entries[0], self._finishes
         if entry[0] > self._virtual:
             self._virtual = entry[0]
@@ -191,7 +192,8 @@ class Server(Sleeper):
         self._wake_at(due)
 
     def _count_busy(self, share: float) -> None:
-        """Counts the work since the last count. From now on, this share of the server is busy."""
+        """Adds the busy time since the last call to `busy` and `early_busy`. `share` is the fraction of the
+        server that is busy from now on."""
         if self._share:
             start, end = self.window[0] - self._origin, self.window[1] - self._origin
             since, until = self._counted, self._elapsed
@@ -204,9 +206,10 @@ class Server(Sleeper):
 
 
 class RankedServer(Server):
-    """Runs at most `concurrency` jobs at once: those of least `rank`, or without one, with least work left.
+    """A preemptive server that runs at most `speedup.concurrency` jobs at once: those of least `rank`, or if
+    that is None, those with least work left.
 
-    A job that is displaced keeps its work, and of equals the first to join runs.
+    A preempted job keeps its progress, and ties go to the job that joined first.
     """
 
     def __init__(
@@ -248,7 +251,8 @@ class RankedServer(Server):
         self._worst_first.remove(job.standby)
 
     def _displaceable(self, rank: float) -> ServerJob | None:
-        """The running job that one of this rank would displace. One that is all but done ends first."""
+        """Returns the running job that a job of this rank would preempt, or None. None is preempted while a
+        running job is within rounding of its end."""
         worst: ServerJob = self._worst_first.entries[0][3]
         sliver = SLIVER * worst.entry[0] + 4 * TICK * self._clock.now * self.speed
         if self._running.entries[0][0] - self._virtual <= sliver:
@@ -273,11 +277,12 @@ class RankedServer(Server):
 
 
 class DividedBand(Server):
-    """A band divided in frequency, at O(n) an event. Amounts are times alone on the whole band.
+    """A band that its uploads divide equally in frequency, at O(n) an event. A job's amount is its time alone
+    on the whole band.
 
-    `rate` is the whole band's at an SINR, and each job's owner has a `sinr`. A device puts all its power into
-    its own part, so each of n uploads meets n times its SINR on an n-th of the band. None is faster
-    than alone, as it could be on NR's steps with a fraction of a resource block.
+    `rate` gives the whole band's rate at an SINR, and each job's owner has a `sinr`. A device puts all its
+    power into its own part, so each of n uploads has n times its SINR on an n-th of the band. Rates are
+    capped at the rate alone, which NR's rate steps could otherwise exceed on a fraction of a resource block.
     """
 
     def __init__(

@@ -12,7 +12,8 @@ WHOLE = 1 - 1e-9
 
 
 def _completion(runs: list[Piece]) -> tuple[int, Piece | None]:
-    """Returns a task's status, and the run that completed it. It is split only if no one place did it all."""
+    """Returns a task's status, and the run that completed it. The status is `SPLIT` only if no single place
+    did all the work."""
     by_place: dict[int, float] = {}
     total, last = 0.0, None
     for run in sorted(runs, key=attrgetter("end")):
@@ -26,7 +27,8 @@ def _completion(runs: list[Piece]) -> tuple[int, Piece | None]:
 
 
 def totals_of(task: Task, runs: list[Piece]) -> dict[str, float]:
-    """The columns of a settled task that `SteeredRecords` does not work out as `Records` does."""
+    """Returns a task's `payment`, `energy` and `edge_start`, which under a user's protocol follow from its
+    runs."""
     paid = [run for run in runs if run.sent and run.reason == DONE]
     joined = (
         run.start + run.device_wait + run.channel_wait + run.upload_time + run.way_there
@@ -47,7 +49,8 @@ def _take_upload(task: Task, run: Piece) -> None:
 
 
 def settle(drawn: Task, runs: list[Piece], now: float, deadline: float | None) -> Task:
-    """Returns a copy of a task with its outcome. It has ended `now` or at its `deadline`, after its runs."""
+    """Returns a copy of a task with its outcome filled in from its runs, which have all ended. The task ended
+    `now`, and `deadline` is its delay if it was stopped at its deadline."""
     task, (status, completing) = copy_of(drawn, drawn.theta), _completion(runs)
     task.status, task.hit, task.price, task.download_time = status, drawn.hit, drawn.price, 0.0
     if not runs:

@@ -17,7 +17,7 @@ from mecnet.errors import InputError
 from mecnet.model.jobs import BandView, CpuView, JobView
 
 ROUNDING = 1e-6
-"""Shares may pass their limits by this much, as those of a solver or of single precision do."""
+"""A rule's shares may exceed their limits by this much, as those from a solver or in single precision do."""
 
 _set = object.__setattr__
 
@@ -45,7 +45,8 @@ def checked_shares(answer: Any, jobs: Sequence[JobView], most: int) -> list[floa
 
 
 class SharingRule:
-    """The protocol's `method` at one `station`: what it is shown of tasks, and the checks of its answers."""
+    """Calls a protocol's `share_cpu` or `share_uplink`, named by `method`, for one station, and checks its
+    answers."""
 
     def __init__(self, plane: DataPlane, method: str, station: int) -> None:
         scenario = plane.equipment.scenario
@@ -86,16 +87,17 @@ class SharingRule:
 
 
 class RuledServer(Server):
-    """Asks a rule for its jobs' shares whenever one joins or leaves, and at `reshare`.
+    """A server that asks a user's rule for its jobs' shares whenever a job joins or leaves, and at `reshare`.
 
-    A subclass says in `_view` how a job is shown, and in `_reshare` how shares become the jobs' `pace`.
+    A subclass implements `_view`, which shows a job to the rule, and `_reshare`, which turns shares into the
+    jobs' rates, `pace`.
     """
 
     method: ClassVar[str]
-    """The name of the protocol's method that is its rule."""
+    """The name of the protocol's method that divides this server."""
 
     def __init__(self, plane: DataPlane, number: int, station: int, *capacity: Any) -> None:
-        """`capacity` is what `Server` takes after its window."""
+        """`capacity` is passed on to `Server`, as its `speed` and `speedup`."""
         super().__init__(plane.clock, number, plane.equipment.scenario.window, *capacity)
         self._rule = SharingRule(plane, self.method, station)
         self._station = self._rule.station
@@ -113,14 +115,16 @@ class RuledServer(Server):
         self._look_ahead(self._clock.now)
 
     def stalled(self) -> str | None:
-        """Says so if the rule has left jobs here and none of them runs."""
+        """Returns an error message if the server has jobs and the rule has given none of them a share, or
+        else None."""
         return self._rule.stalled() if self._views and self.due == math.inf else None
 
     def _view(self, job: ServerJob, **fields: Any) -> JobView:
         raise NotImplementedError
 
     def _reshare(self) -> None:
-        """Sets each job's `pace` by the rule, and counts what is in use from now on."""
+        """Sets each job's rate, `pace`, from the rule's shares, and updates the share of the server that is
+        busy."""
         raise NotImplementedError
 
     def _ask(self, jobs: Iterable[ServerJob], shown: CpuView | BandView, most: int) -> list[float]:

@@ -9,7 +9,8 @@ from mecnet.model.offers import Offer, Offers
 
 
 class Site:
-    """`load` counts the tasks admitted and not yet computed. `sightings` are kept only for a controller."""
+    """The data plane's state of a station or the cloud. `load` counts the tasks admitted and not yet
+    computed. `sightings` is None unless a controller or a protocol observes the station."""
 
     def __init__(self, number: int, on_idle: Callable[[int], None]) -> None:
         self.number, self._on_idle = number, on_idle
@@ -29,7 +30,8 @@ class Site:
         self.sightings: list[tuple[float, int, bool, float]] | None = None
 
     def sight(self, now: float, program: int, offer: Offer | None) -> None:
-        """Notes a request that answers an offer, or a miss if there is no offer."""
+        """Records a request made in answer to `offer`, or a miss if that is None, if the station is observed
+        and up."""
         if self.sightings is not None and self.up:
             self.sightings.append((now, program, offer is not None, offer.probability if offer else 1.0))
 
@@ -45,7 +47,7 @@ class Site:
             self.load_reports.note(self.load, finished=False)
 
     def release(self, task: Task, finished: bool = True) -> None:
-        """The task leaves, because it has `finished` or because it is given up."""
+        """Takes a task off the load, because it has `finished` or because it has been given up."""
         task.admitted = False
         self.load -= 1
         self.running[task.program] -= 1

@@ -9,10 +9,11 @@ from mecnet.engines.clock import Clock, Moment, Steps
 
 
 class Sleeper(ABC):
-    """Calls `_act` whenever the time `due` comes. A subclass sets that time with `_wake_at`, in `_act` too.
+    """A process that calls `_act` whenever the time `due` comes. A subclass sets that time with `_wake_at`,
+    which `_act` may call too.
 
-    The clock can move an alarm only if that is its next event. Failing that, an earlier time interrupts the
-    sleep, and with a later one the process wakes early and goes back to sleep.
+    The clock can move the process's wake-up only if that is its next event. Otherwise an earlier time
+    interrupts the sleep, and for a later time the process wakes early and goes back to sleep.
     """
 
     def __init__(self, clock: Clock, priority: int) -> None:

@@ -1,4 +1,5 @@
-"""A device's side of the slotted uplink, compiled: its buffer, its requests, and each upload's account."""
+"""Compiled code for a device's side of the slotted uplink: its buffer, its requests, and where each upload's
+time went."""
 
 import math
 from typing import Any
@@ -8,7 +9,8 @@ from mecnet.engines.simpy.slot_state import NEVER, NONE, CellState
 from mecnet.scenario.slots import ON_TIME
 
 STALE = -2
-"""As a buffer's `measured`, it is no fade's number."""
+"""The value of a buffer's `measured` that matches no fade, so that its SINR, largest block and rank are
+worked out again."""
 
 
 @inlined
@@ -24,7 +26,8 @@ def answer(cell: Any, heard: int) -> int:
 
 @called
 def occasion_from(cell: Any, slot: int, offset: float) -> int:
-    """Occasion n is the first uplink slot that starts at or after offset + n·period, for every whole n."""
+    """Returns the slot of a device's first occasion at or after `slot`. Occasion n is the first uplink slot
+    that starts at or after offset + n·period."""
     passed = (slot - 1 - cell.since_uplink[(slot - 1) % cell.length] + ON_TIME) * cell.slot_time
     moment = offset + (math.floor((passed - offset) / cell.period) + 1) * cell.period
     return uplink_from(cell, max(math.ceil(moment / cell.slot_time - ON_TIME), slot))
@@ -32,13 +35,14 @@ def occasion_from(cell: Any, slot: int, offset: float) -> int:
 
 @inlined
 def first_slot(cell: Any, now: float) -> int:
-    """The first slot that data which comes `now` is in time for."""
+    """Returns the first slot that can carry data that arrives at the time `now`, which is in slots."""
     return int(max(math.ceil(now - ON_TIME), cell.slot + 1))
 
 
 @called
 def _ask(state: CellState, buffer: Any, now: float) -> None:
-    """A device whose uploads no block will report waits for its next occasion."""
+    """Has a device wait for its next occasion to ask for a grant, since no block is due that would report its
+    uploads."""
     cell, row = state.cell[0], buffer.head
     buffer.asking, buffer.grant_from = 1, NEVER
     buffer.occasion = occasion_from(cell, first_slot(cell, now), state.uploads[row].offset)
@@ -49,7 +53,8 @@ def _ask(state: CellState, buffer: Any, now: float) -> None:
 
 @inlined
 def note_head(state: CellState, buffer: Any) -> None:
-    """A buffer's first upload, or what the station knows of it, may have changed."""
+    """Updates when a buffer can next have a grant, after its first upload or the station's knowledge of it
+    has changed."""
     buffer.measured = STALE
     if buffer.head == NONE:
         buffer.asking, buffer.occasion, buffer.grant_from = 0, NEVER, NEVER
@@ -139,10 +144,12 @@ def give_up(state: CellState, row: int, now: float) -> int:
 
 @compiled
 def account(state: CellState, row: int, until: float) -> tuple[float, ...]:
-    """Returns an upload's time for the occasion, grants, retransmissions, air and others; its time after its
-    last block, up to `until`; its slots of sending; and its resource blocks.
+    """Returns where an upload's time went, up to `until`, in slots.
 
-    Parts are counted ahead, and may overlap where a block has two uploads, so each is cut to what is left.
+    The first five values are its wait for an occasion, for grants and for retransmissions, its air time, and
+    its time lost to other uploads. Then come its time after its last block, its slots of transmitting, and
+    its resource blocks. Parts are counted in advance, and may overlap where a block carries two uploads, so
+    each is capped at the time that is left.
     """
     upload = state.uploads[row]
     end = until if upload.unsent or upload.failed else min(until, upload.last + 1)
@@ -157,7 +164,8 @@ def account(state: CellState, row: int, until: float) -> tuple[float, ...]:
 
 @called
 def excuse(state: CellState, buffer: Any, span: int, resent: bool) -> None:
-    """A first upload cannot have this slot, because its device has `resent` a block or is in a fade."""
+    """Puts off the turn of a buffer's first upload by `span` slots, which are not counted as lost to other
+    uploads. Its device has `resent` a block in this slot, or is in a fade."""
     slot = state.cell[0].slot
     if buffer.head != NONE and state.uploads[buffer.head].turn <= slot:
         upload = state.uploads[buffer.head]
@@ -168,7 +176,8 @@ def excuse(state: CellState, buffer: Any, span: int, resent: bool) -> None:
 
 @inlined
 def report(state: CellState, buffer: Any) -> None:
-    """A block is being sent, with a report of all that is left in its buffer."""
+    """Marks a buffer's unsent uploads as reported, since a block that carries a buffer status report is being
+    sent."""
     cell, row = state.cell[0], buffer.tail
     while row != NONE and state.uploads[row].unsent and state.uploads[row].reported == NEVER:
         upload = state.uploads[row]
@@ -178,7 +187,8 @@ def report(state: CellState, buffer: Any) -> None:
 
 @inlined
 def hear(state: CellState, buffer: Any, reports: int) -> None:
-    """A block has got through, with its report of a buffer's first so many uploads."""
+    """Marks a buffer's first `reports` uploads as known to the station, since the block that reported them
+    has got through."""
     cell, row = state.cell[0], buffer.tail
     while row != NONE and state.uploads[row].unsent and state.uploads[row].known_from == NEVER:
         upload = state.uploads[row]

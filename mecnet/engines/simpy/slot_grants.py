@@ -1,6 +1,7 @@
-"""The station's side of the slotted uplink, compiled: whose blocks go in a slot, and what they carry.
+"""Compiled code for the station's side of the slotted uplink: which devices send in a slot, and what their
+blocks carry.
 
-A slot costs time in proportion to the devices that have uploads.
+A slot costs time in proportion to the number of devices that have uploads.
 """
 
 import math
@@ -14,15 +15,18 @@ from mecnet.model.records import FAILED, REQUEST, RESENT
 from mecnet.scenario.slots import ON_TIME
 
 MEMORY = 0.1
-"""The seconds in which the weight of a block in a device's recent bits falls to 1/e."""
+"""The time constant in seconds of the average of a device's throughput, which proportional-fair scheduling
+uses."""
 _STEPS = 1e8
-"""Logarithms are compared in steps of one over this, so that rounding does not decide between equals."""
+"""Proportional-fair ranks are logarithms rounded to one over this, so that rounding error does not break
+ties."""
 _chance = inlined(losses.chance)
 
 
 @inlined
 def _largest(state: CellState, sinr: float, free: int) -> int:
-    """The bits of the largest block on so many resource blocks. A device puts all its power into those."""
+    """Returns the bits of the largest transport block that fits `free` resource blocks, at a SINR over the
+    whole band. A device puts all its power into the resource blocks that it uses."""
     cell, size = state.cell[0], 0
     for scheme in range(len(cell.least) - 1, -1, -1):
         widest = sinr * cell.blocks / cell.least[scheme]
@@ -34,7 +38,8 @@ def _largest(state: CellState, sinr: float, free: int) -> int:
 
 @called
 def _narrowest(state: CellState, sinr: float, bits: float) -> tuple[int, int]:
-    """The fewest resource blocks that hold these bits, which some number must, and the size of that block."""
+    """Returns the fewest resource blocks that hold these bits at this SINR, and that transport block's bits.
+    The bits must fit in the whole band."""
     cell, width = state.cell[0], 1
     for scheme in range(len(cell.least) - 1, -1, -1):
         widest = int(min(sinr * cell.blocks / cell.least[scheme], cell.blocks))
@@ -48,7 +53,8 @@ def _narrowest(state: CellState, sinr: float, bits: float) -> tuple[int, int]:
 
 @called
 def _measure(state: CellState, buffer: Any) -> None:
-    """A device has the link of its first upload, and the present fade. The least rank is served first."""
+    """Works out a device's SINR, largest block and scheduling rank, from its first upload's link and the
+    present fade. The least rank is served first."""
     cell, buffer.sinr = state.cell[0], state.uploads[buffer.head].snr
     if cell.coherence:
         buffer.sinr *= -math.log(_chance(buffer.fading_key, cell.fade))
@@ -64,7 +70,8 @@ def _measure(state: CellState, buffer: Any) -> None:
 
 @inlined
 def _need(state: CellState, buffer: Any) -> float:
-    """The backlog that the station knows of, or the first grant, as far as one block could hold it."""
+    """Returns the bits to grant a device: its backlog as the station knows it, or `first_grant` after a
+    request, but at most its largest block."""
     cell, row, bits = state.cell[0], buffer.head, 0.0
     if buffer.asking:
         return float(min(cell.first_grant, buffer.best))
@@ -88,7 +95,8 @@ def _log(state: CellState, device: int, task: int, width: int, size: int, kind: 
 
 @called
 def _transmit(state: CellState, block: Any, resent: bool) -> None:
-    """Puts a block on the air. It is the row after the last of those that failed, and stays if it fails."""
+    """Sends a transport block, draws whether it fails, and updates the uploads in it. `block` is the first
+    unused row of `state.failed`, which is kept if the block fails."""
     cell, buffer = state.cell[0], state.buffers[block.buffer]
     cell.free, buffer.sent_in = cell.free - block.width, cell.slot
     failed = _chance(buffer.failure_key, cell.slot) < cell.bler
@@ -119,9 +127,10 @@ def _transmit(state: CellState, block: Any, resent: bool) -> None:
 
 @called
 def _send(state: CellState, row: int, free: int) -> None:
-    """Sends a buffer's next block, on the fewest of so many resource blocks that hold what it needs.
+    """Sends a buffer's next block, on the fewest resource blocks that hold the bits to be granted.
 
-    If none do, it takes those that hold the most, and keeps its turn.
+    If the `free` resource blocks are too few, it sends the largest block that fits them, and keeps its turn
+    with the scheduler.
     """
     cell, buffer, block = state.cell[0], state.buffers[row], state.failed[state.cell[0].failed]
     if buffer.measured != cell.fade:
@@ -181,7 +190,8 @@ def _resend(state: CellState) -> None:
 
 @called
 def _take_occasion(state: CellState, row: int) -> None:
-    """A device asks, or under a configured grant sends. If it cannot, it tries its next occasion."""
+    """Uses a device's occasion: it sends a scheduling request, or a block under a configured grant. If it
+    cannot, it waits for its next occasion."""
     cell, buffer = state.cell[0], state.buffers[row]
     turn, upload = cell.slot if cell.configured else b.answer(cell, cell.slot), buffer.head
     while upload != NONE:
@@ -220,7 +230,8 @@ def _can_have_grant(cell: Any, buffer: Any) -> bool:
 
 @inlined
 def _next_in_order(state: CellState) -> int:
-    """The buffer with the least rank, and of equals the one whose last turn is longest past."""
+    """Returns the buffer to get the next grant, or NONE: the one of least rank, and among equals the one
+    served longest ago."""
     cell, first, least = state.cell[0], NONE, (math.inf, 0, 0)
     for place in range(cell.active):
         row = state.buffers[place].active
@@ -235,7 +246,8 @@ def _next_in_order(state: CellState) -> int:
 
 @called
 def _open_slot(state: CellState, slot: int) -> None:
-    """Failed blocks go first, and then those of configured grants."""
+    """Begins a slot: resends the failed blocks that are due, and then serves the devices whose occasion it
+    is."""
     cell = state.cell[0]
     cell.slot, cell.span, cell.free = slot, b.uplink_from(cell, slot + 1) - slot, cell.blocks
     if cell.coherence:
@@ -250,7 +262,8 @@ def _open_slot(state: CellState, slot: int) -> None:
 
 @called
 def _close_slot(state: CellState, granting: bool) -> int:
-    """Returns the next slot in which anything can happen; unless `granting`, anything but a grant."""
+    """Ends a slot, and returns the next slot in which anything can happen. Grants are ignored unless
+    `granting` is set."""
     cell, upcoming = state.cell[0], NEVER
     if cell.warmup <= (cell.slot + ON_TIME) * cell.slot_time < cell.end:
         cell.used += cell.blocks - cell.free
@@ -266,7 +279,8 @@ def _close_slot(state: CellState, granting: bool) -> int:
 
 @inlined
 def _begin(state: CellState, log_round: int) -> None:
-    """Empties the lists that Python reads. Blocks are logged under this round, unless it is `NONE`."""
+    """Empties the lists of ended uploads and logged blocks. Blocks are then logged under this round, unless
+    it is `NONE`."""
     cell = state.cell[0]
     cell.ended, cell.logged, cell.round = 0, 0, log_round
 
@@ -300,10 +314,12 @@ def play(state: CellState, slot: int, horizon: float, log_round: int) -> tuple[i
 
 @compiled
 def open_to_rule(state: CellState, slot: int, log_round: int, asking: Any) -> tuple[int, int]:
-    """Begins a slot that a user's rule will divide, and returns its free resource blocks and the rows filled.
+    """Begins a slot that a user's rule will divide. Returns its free resource blocks, and how many rows of
+    `asking` it filled.
 
-    A row of `asking` is for a device that can have a grant: its first upload's row and unsent bits, its
-    largest block, the resource blocks that it could use, and 0 for those that it is allowed.
+    There is a row for each device that can have a grant: its first upload's row and unsent bits, the bits of
+    its largest block, the resource blocks that it could use, and a 0 that the caller replaces by those that
+    it is allowed.
     """
     cell, count = state.cell[0], 0
     _begin(state, log_round)
@@ -332,7 +348,8 @@ def close_by_rule(state: CellState, asking: Any, granting: bool) -> tuple[int, i
 
 @compiled
 def slots_to_empty(state: CellState, row: int) -> float:
-    """The uplink slots that would carry all that is in a buffer, without others and without fades."""
+    """Returns how many uplink slots would carry all the bits in a buffer, with no other device and no
+    fading."""
     buffer = state.buffers[row]
     if buffer.head == NONE:
         return 0.0

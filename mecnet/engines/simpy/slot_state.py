@@ -14,7 +14,7 @@ from mecnet.scenario.schema import MOST_SLOTS
 from mecnet.workload.slotted import SlottedLink
 
 NONE, NEVER = -1, 1 << 62
-"""In the place of a row, and of a slot."""
+"""`NONE` stands for no row of a table, and `NEVER` for no slot."""
 SCHEDULERS = ("round-robin", "max-rate", "proportional-fair")
 ROUND_ROBIN, MAX_RATE, PROPORTIONAL_FAIR = range(3)
 
@@ -73,11 +73,13 @@ sending, band: The slots for which its device has sent for it, and the resource 
 """
 
 BLOCK = _row("buffer task width size reports due", "first_bit end_bit")
-"""A block that reports its buffer's first `reports` uploads. One that failed can be resent once `due`."""
+"""A transport block. Its buffer report covers the first `reports` uploads. If it failed, it can be resent
+from the slot `due`."""
 
 
 class CellState(NamedTuple):
-    """`cell` has one row, and `sizes` a transport block's bits by scheme and width. No row is ever moved."""
+    """The tables of one cell. `cell` has one row, and `sizes` has a transport block's bits for each
+    modulation and coding scheme and number of resource blocks. A buffer or an upload keeps its row."""
 
     cell: Any
     buffers: Any

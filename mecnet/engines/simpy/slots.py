@@ -29,17 +29,19 @@ _MOST_AHEAD = 10_000
 
 
 class Upload(Moment):
-    """The event that a `task`'s bits have crossed. `row` is their place in the cell's table of uploads."""
+    """The event that a `task`'s upload has ended. `row` is the upload's row in the cell's table of
+    uploads."""
 
     task: Task
     row: int
 
 
 class SlottedCell(Sleeper):
-    """One cell's uplink slots. Each is played as it starts, when all that its blocks can carry is known.
+    """The process of one cell's uplink. It plays each slot as the slot starts, when all the data that it can
+    carry is known.
 
-    `keys` has each device's uniform draws for its failures and its fading. Both are hashes of those, the
-    round and the slot, so they depend on nothing that other devices do.
+    `keys` has two uniform draws for each device, which seed its block failures and its fading. Both are
+    hashes of that seed, the round and the slot, so they do not depend on what other devices do.
     """
 
     def __init__(
@@ -74,7 +76,7 @@ class SlottedCell(Sleeper):
         return upload
 
     def leave(self, upload: Upload) -> None:
-        """Writes to its task what an upload took, once it has ended or been given up."""
+        """Records an upload's waits, air time and energy in its task, once it has ended or been given up."""
         task, slot, now = upload.task, self._pattern.slot, self._now
         if not upload.triggered:
             self._play_by(slot_buffers.give_up(self._state, upload.row, now))
@@ -121,7 +123,8 @@ class SlottedCell(Sleeper):
         return row
 
     def _shift(self, elapsed: float) -> None:
-        """A round starts at slot 0, unless a protocol's messages are under way. The slots then carry on."""
+        """Restarts the slots from 0 for a new round. If a protocol's messages are still uploading, the slots
+        carry on instead."""
         super()._shift(elapsed)
         if self._uploads:
             self._origin -= elapsed
@@ -160,7 +163,8 @@ class SlottedCell(Sleeper):
 
 
 class SlottedCells(Uplink):
-    """Every upload waits in its device's buffer, in the cell where its task arose."""
+    """The slotted uplinks of all cells. An upload waits in its device's buffer, in the cell where its task
+    arose."""
 
     def __init__(
         self, plane: DataPlane, sites: list[Site], link: SlottedLink, cell: type[SlottedCell]

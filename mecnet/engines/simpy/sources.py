@@ -13,8 +13,8 @@ from mecnet.workload.tasks import Tasks
 
 
 def known_tasks(clock: Clock, blocks: Iterable[Tasks], devices: Devices, *, rounds: bool) -> Steps:
-    """Hands out tasks that were drawn in advance, each at its time. A round starts once the last has
-    ended."""
+    """Hands tasks that were drawn in advance to their devices, each at its time. A round starts once the
+    previous one has ended."""
     now, current_round, enter, arise = -1.0, -1, devices.book.enter, devices.arise
     for block in blocks:
         for task in each_task(block):

@@ -1,4 +1,5 @@
-"""A task's story where a user's protocol tells it: the generator starts runs, which travel as tasks do."""
+"""A task's path under a user's protocol: its generator starts runs, and each offloaded run travels as a task
+does."""
 
 import math
 from typing import TYPE_CHECKING, Any, cast
@@ -25,15 +26,18 @@ if TYPE_CHECKING:
     from mecnet.engines.simpy.plane import SimpyPlane
 
 NOTHING_SENT = TaskNode._energy
-"""The very object that is a node's energy until a message of its has been on the air."""
+"""A node's energy until it first uploads a message. It is compared by identity, since an upload may also cost
+0 joules."""
 LATE_ANSWERS = 100
-"""Once a task has ended, so many more runs get an answer. A process that would retry for ever stops there."""
+"""The most runs that are answered, as cancelled, after their task has ended. A process that would retry for
+ever is left waiting at the next."""
 
 
 class Steering(Devices):
-    """Devices whose tasks are run by a protocol's `task`. A run that leaves its device is `Devices.offload`.
+    """Devices whose tasks are run by a user's `task` generator. Each run that leaves its device is a
+    `Devices.offload` process.
 
-    A run that fails ends there, and it is for the protocol to try elsewhere.
+    A run that fails does not fall back to the device. The protocol decides whether to try elsewhere.
     """
 
     # Python reads an object's attributes more slowly once its dictionary has over 30.
@@ -67,7 +71,8 @@ class Steering(Devices):
         return Deadlines(self._clock, self._next_step, self._at_deadline)
 
     def arise(self, task: Task) -> None:
-        """A device gets a task, looks at the offers as ever, and starts the protocol's generator."""
+        """Gives a device a task. It looks up the offers as it would without a protocol, and starts the
+        protocol's generator."""
         node, home = TaskNode(self, task), self.sites[task.station]
         if self.weighs_options:
             node._first_look = self.outlook.options(task)
@@ -125,21 +130,23 @@ class Steering(Devices):
         return process.begin()
 
     def _turn_down(self, node: TaskNode, run: Piece) -> None:
-        """A process that has outlived its task is told that its run is cancelled, so that it can tidy up."""
+        """Answers a run that was started after its task had ended as cancelled, so that the process that
+        asked can clean up."""
         run.status, run.reason, run.end = r.DROPPED, r.CANCELLED, run.start
         node._late += 1
         if node._late <= LATE_ANSWERS:
             self._tell(run)
 
     def _is_all_shared(self, site: Site) -> bool:
-        """Whether one more task would slow those with `static` shares, which stand until the last ends."""
+        """Whether admitting one more task would slow the tasks that have `static` shares, which are fixed
+        until the last one ends."""
         crowding = self.cpus.servers[site.number].speedup.crowding
         return site.load > 0 and bool(crowding(site.admissions + 1) > crowding(site.admissions))
 
     def _sight(self, task: Task, runs: list[Piece], site: Site, offer: Offer | None) -> None:
-        """A station's controller counts a task once, however many of its runs ask.
+        """Tells an observed station of a run's request or miss, but only once for each task.
 
-        A run answers the offer that its device has heard, which may have been withdrawn since.
+        The request is for the offer that the device last heard, which may have been withdrawn since.
         """
         offer = (self.handshake and self.handshake.heard_offer(task, site)) or offer
         told = site.number == task.station and (site.alert or not task.hit)
@@ -149,7 +156,7 @@ class Steering(Devices):
                 self._plane.on_miss(site.number)
 
     def stop(self, run: Piece, reason: int) -> None:
-        """Ends a run that is in progress, before anything else happens."""
+        """Ends a run in progress at once, for this `reason`, and records the cycles that it had used."""
         run.reason = reason
         if run.server == r.NOWHERE:
             if ran := self._local.withdraw(run, foreseen=reason == r.DEADLINE):
@@ -164,7 +171,7 @@ class Steering(Devices):
         return cast("PromptProcess", run.process).stop(r.CUT_OFF)
 
     def _left(self, job: ServerJob) -> float:
-        """Takes a job out of its CPU, and returns the cycles that it lacks."""
+        """Removes a job from its CPU, and returns the cycles that it still had to do."""
         if not job.triggered:
             job.cancel()
             return job.left
@@ -180,7 +187,8 @@ class Steering(Devices):
         self._fail(task, task.reason or r.OUTAGE)
 
     def _end(self, run: Any, when: float) -> None:
-        """A run is done. Nothing is left to do in this step, so whoever waits for it can go on within it."""
+        """Completes a run that is done, and resumes the processes that wait for it within this same step of
+        the clock."""
         event, run.cycles, run.end = run.event, run.workload, when
         run.event = run.process = None
         if not self.amounts.knows_energy:
@@ -198,7 +206,8 @@ class Steering(Devices):
         self._tell(run)
 
     def _tell(self, run: Piece) -> None:
-        """The protocol's own code may be running, so it learns of the run's end in the next step."""
+        """Schedules the event of a run's end for the clock's next step, since the protocol's own code may be
+        running now."""
         view = RunView()
         view._piece, view.place = run, run.event.place
         self.clock.at(run.end, AT_ONCE, run.event, view)
@@ -213,13 +222,15 @@ class Steering(Devices):
         return min((next_step(run) if run.sent else self._local.due(run) for run in runs), default=math.inf)
 
     def _at_deadline(self, task: Task) -> None:
-        """The generator may still tidy up, or send a last message, but its runs have ended."""
+        """Stops a task's runs and its generator at its deadline, and records it. The generator may still
+        clean up, or send a last message."""
         runs = self._close(node := self._node(task), r.DEADLINE)
         self._living[task.number].stop("deadline")
         self._book(task, self._settle(node, runs, self._patience[task.program]))
 
     def _finish(self, node: TaskNode) -> None:
-        """The generator has returned. If one run was all there was to the task, that is the task's record."""
+        """Records a task whose generator has returned. If a single run did the whole task, that run serves as
+        its record."""
         if (runs := node._runs) and len(runs) == 1 and node._energy is NOTHING_SENT:
             run = runs[0]
             if run.cycles and not (run.reason or run.revised or run.overhead) and run.end == self.clock.now:
@@ -232,7 +243,8 @@ class Steering(Devices):
         return self._book(node._task, record)
 
     def _close(self, node: TaskNode, reason: int) -> list[Piece]:
-        """Stops a task's runs, the last first so that none gets its turn from another, and returns them."""
+        """Stops a task's unfinished runs, and returns all its runs. The last is stopped first, so that none
+        gets a CPU or transmitter that an earlier one frees."""
         runs, node._runs = node._runs or [], None
         for run in reversed(runs):
             if run.status == r.PENDING:

@@ -18,7 +18,8 @@ from mecnet.workload.tasks import Tasks
 
 
 class Task:
-    """The drawn columns that the engine needs, the columns of `Outcomes`, and the task's state on its way."""
+    """One task in the SimPy engine: its drawn values, the fields of `Outcomes`, and its state while it is in
+    progress."""
 
     __slots__ = (
         "admitted", "air_time", "arrival", "band_time", "cell", "channel_wait", "compute_energy", "delay",
@@ -33,11 +34,12 @@ class Task:
     # These are set only once the task leaves its device.
     process: Process
     cell: int
-    """The station from which its result comes down."""
+    """The station that sends the task's result down to its device."""
     outages: int
-    """How many its two stations had had when it was admitted."""
+    """The number of outages that the task's own station and its server had had, together, when it was
+    admitted."""
     expected_upload: float
-    """How long its device expects it to hold the transmitter."""
+    """The seconds for which the device expects the task to hold the transmitter."""
 
     totals: dict[str, float]
     """For a policy's `outcome`, the columns that follow from the runs of a user's protocol."""
@@ -46,7 +48,7 @@ class Task:
     tag: object = None
     """What the protocol's sharing rules see as `job.tag`."""
     loudness = 1.0
-    """The power that it is sent with, over its device's usual power."""
+    """The task's transmit power divided by its device's usual power."""
 
     def __init__(
         self, number: int, station: int, device: int, program: int, arrival: float, workload: float,
@@ -86,7 +88,8 @@ _pack = Struct("".join("q" if kind is np.int64 else "d" for kind in WRITTEN.valu
 
 
 def outcomes_of(tasks: list[Task]) -> SlottedOutcomes:
-    """Turns tasks into columns. Naming each field, in order, is twice as quick as `attrgetter`."""
+    """Returns the outcomes of task objects as columns. Naming each field, in order, is twice as quick as
+    `attrgetter`."""
     packed = [
         _pack(
             t.arrival, t.theta, t.upload_time, t.download_time, t.status, t.sent, t.hit, t.server, t.price,
@@ -133,7 +136,8 @@ class Book:
 
 
 def each_task(tasks: Tasks) -> Iterator[Task]:
-    """Makes an object of each row, a few at a time. Until a book enters it, a task's number is its row."""
+    """Yields a `Task` for each row, and makes them a few at a time. A task's `number` is its row until a
+    `Book` numbers it."""
     columns = [getattr(tasks, name) for name in _DRAWN]
     constant = [(column == column[:1]).all() for column in columns]
 
@@ -152,7 +156,7 @@ def one_task(tasks: Tasks, row: int) -> Task:
 
 
 def copy_of(task: Task, theta: float) -> Task:
-    """Returns a task with this θ and the other's drawn columns, to which nothing has happened."""
+    """Returns a fresh copy of a task, with its drawn values and this θ but no outcome."""
     copy = Task(task.number, *_drawn_columns(task))
     copy.theta = theta
     return copy

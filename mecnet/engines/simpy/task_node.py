@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 _ALL, _ROUNDING = 1.0, 1 + 1e-9
 _address = partial(tuple.__new__, Address)
-"""Makes an `Address` of a pair in a third of the usual time."""
+"""Makes an `Address` from a (device, task) pair, in a third of the constructor's time."""
 
 
 class TaskNode(Node):
@@ -44,11 +44,11 @@ class TaskNode(Node):
 
     _task: Task
     _first_look: list[Option] | None = None
-    """The options as it arose, if they were needed."""
+    """The task's options at its arrival, or None if they were not needed."""
     _last_call: tuple[int, CodeType, int]
     """The step of the clock in which `run` was last called, and the caller's code and line."""
     _late = 0
-    """How many runs were asked for after it had ended."""
+    """How many runs were asked for after the task had ended."""
 
     def __init__(self, steering: "Steering", task: Task) -> None:
         self.env, self._post, self._task = steering.clock, steering.post, task
@@ -68,11 +68,11 @@ class TaskNode(Node):
 
         Args:
             place: "local", or one of `places`.
-            share: From 0 to 1.
+            share: The fraction of the task's cycles to run, from 0 to 1.
             input, output: The bits to send and to get back, by default that share of the task's.
-            speed: Of the device's CPU in hertz, at most `cpu`. It bears only on a local run.
-            power: Of the device's transmitter, in watts.
-            price: For each cycle, in place of the place's present price.
+            speed: The speed of the device's CPU in hertz, at most `cpu`. It affects only a local run.
+            power: The device's transmit power in watts.
+            price: The price to pay for each cycle, instead of the place's present price.
             tag: Anything, which the protocol's sharing rules see as `job.tag`.
         """
         steering, task = self._steering, self._task
@@ -111,7 +111,8 @@ class TaskNode(Node):
         return run
 
     def choose(self) -> str:
-        """Where the scenario's policy, or one that was given beside the protocol, would run the task now."""
+        """Returns the name of the place where the policy would run the task now, which may be "local". That
+        is the user's policy if one was given, and otherwise the scenario's."""
         steering, task = self._steering, self._task
         self._post.journal.counts["choices"] += 1
         if steering.weighs_options:
@@ -137,28 +138,29 @@ class TaskNode(Node):
 
     @property
     def number(self) -> int:
-        """Its `task` in `tasks.parquet` and `runs.parquet`."""
+        """The task's number, which is the column `task` in `tasks.parquet` and `runs.parquet`."""
         return self._task.number
 
     @property
     def places(self) -> tuple[str, ...]:
-        """The places within reach, whatever they offer: its station, the nearest others, and "cloud"."""
+        """The names of the places that the task can reach, whatever they offer: its station, the nearest
+        others, and "cloud" if there is one."""
         return tuple(self._steering.reach[self._task.station])[1:]
 
     @property
     def cpu(self) -> float:
-        """The speed at which its device runs it, in hertz."""
+        """The speed in hertz at which the device would run the task."""
         task = self._task
         return task.workload / task.local_time if task.local_time else self._post.whereabouts.cpu(task.device)
 
     @property
     def power(self) -> float | None:
-        """The watts that its device sends with; None if the scenario does not give them."""
+        """The device's transmit power in watts, or None if the scenario does not give it."""
         return self._task.power if self._steering.amounts.knows_power else None
 
     @property
     def output(self) -> float:
-        """The bits of its result."""
+        """The size of the task's result in bits."""
         return self._task.output
 
     @property

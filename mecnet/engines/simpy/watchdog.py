@@ -24,12 +24,13 @@ if TYPE_CHECKING:
     from mecnet.engines.simpy.plane import SimpyPlane
 
 AT_ONE_TIME, FOR_EACH_NODE = 1_000_000, 5_000
-"""The most events of one instant: so many, and so many more for each device and station."""
+"""A protocol is taken to be in a loop once one instant has had `AT_ONE_TIME` events, plus `FOR_EACH_NODE` for
+each device and station."""
 QUIET_EVENTS, QUIET_SECONDS, QUIET_WAITS = 1_000_000, 3600.0, 20
-"""Tasks wait for ever once none has arisen or ended for so many events, for so many emulated seconds, and
-for so many times the longest wait that any process had before it in that stretch."""
+"""Tasks are taken to be stuck once none has arisen or ended for `QUIET_EVENTS` events, for `QUIET_SECONDS`
+emulated seconds, and for `QUIET_WAITS` times the longest pending wait seen meanwhile."""
 UNYIELDING_SECONDS = 30.0
-"""A warning names a user's code that has run for so long, by the wall clock, without yielding."""
+"""A user's code gets a warning once it has run for this many wall-clock seconds without yielding."""
 _LOOK_EVERY = 4096
 
 
@@ -76,7 +77,8 @@ class Watchdog:
 
     @contextmanager
     def listening(self) -> Iterator[None]:
-        """Has a thread look out for a step that does not end. Such a step may only be slow, so it warns."""
+        """Runs a thread that warns if one step of the clock takes too long in a user's code. It only warns,
+        since the step may just be slow."""
         done, stepping = threading.Event(), threading.get_ident()
 
         def listen() -> None:

@@ -16,7 +16,8 @@ _ANY_LINK = DeviceLink(math.inf, math.inf, 0.0, 0.0, 0.0)
 
 
 class Whereabouts:
-    """A device that has not yet come, or has left, has no link."""
+    """Finds each device's present cell and radio link, for a user's protocol. A device that is absent has no
+    link."""
 
     def __init__(self, plane: DataPlane) -> None:
         self._clock, self._traffic = plane.clock, plane.traffic
@@ -55,7 +56,7 @@ class Whereabouts:
         return float(self._links.traits_at(np.array([device]), self._clock.round, self._clock.now).cpu[0])
 
     def links(self, devices: list[int], bits: float) -> list[DeviceLink]:
-        """Draws the links for one message. Without `bits` only coverage matters."""
+        """Draws these devices' links for one message. For a message with no `bits`, only coverage matters."""
         if not (devices and (bits or self._may_lack_coverage)):
             return [_ANY_LINK] * len(devices)
         if not self._links.steady:
@@ -73,7 +74,8 @@ class Whereabouts:
         return self._links.completed(link, task.device, task.round, task.arrival, task.number).down
 
     def link_of(self, task: Task) -> DeviceLink:
-        """The link that a task was drawn with. A rate that its own bits do not show is drawn for it."""
+        """Returns the link that a task was drawn with. Its rates follow from its bits and times, and one is
+        drawn if the task has no bits in that direction."""
         if task.upload_time + task.download_time == math.inf:
             return NO_LINK
         up = task.input / task.band_time if task.input and task.band_time else 0.0
