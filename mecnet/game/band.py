@@ -46,7 +46,8 @@ def _per_cycle(seconds: Floats, workload: Floats) -> Floats:
 
 
 class _Ranked:
-    """One program's sample in order of the θ that devices decide by, the highest first."""
+    """One program's sampled tasks, sorted by the θ that devices decide by under a stretch, the highest
+    first."""
 
     def __init__(self, sample: TaskSample, stretch: Stretch) -> None:
         download = np.zeros(sample.theta.size) if sample.download_time is None else sample.download_time
@@ -75,13 +76,14 @@ class _Ranked:
         """A row of top shares, and for each link the time that they need on it, averaged over all tasks."""
 
     def _end(self, share: float) -> int:
-        """Returns the rank at which the top `share` of the tasks ends, including all that tie with its
-        last."""
+        """Returns the number of tasks in the top `share` by θ, counting every task that ties with the last of
+        them."""
         rank = math.ceil(min(max(share * self.theta.size, 1), self.theta.size))
         return int(self._edges[self._edges.searchsorted(rank)])
 
     def shape(self, share: float, link: int) -> Workload:
-        """Returns the distribution of the transfer times of the top `share`, each with the link to itself."""
+        """Returns the distribution of the transfer times on an idle link, for the top `share` of the tasks by
+        θ."""
         end = self._end(share)
         start = int(self._edges[self._edges.searchsorted(end) - 1])
         # Only some of the last tasks, which tie, are sent. Weights are slow, and idle if those are very few.
@@ -92,7 +94,9 @@ class _Ranked:
         return thinned(discrete(self.times[link, :end], weights), _SHAPE)
 
     def on_air(self, link: int, times: Floats) -> Floats:
-        """Returns a row of top shares, and then the parts of their airtime between successive `times`."""
+        """Returns a table of the link time that the tasks of highest θ need. The first row lists shares of
+        the tasks, and each further row has the part of their link time that falls between two consecutive
+        `times`."""
         ranks = np.append(0, np.geomspace(1, self.theta.size, _SHARES)).clip(0, self.theta.size)
         ends = self._edges.searchsorted(ranks)
         knots = self._edges[np.union1d(ends, np.maximum(ends - 1, 0))]
@@ -113,7 +117,8 @@ class _Ranked:
         return np.asarray(_per_cycle(self.times[:, near], self.workload[near]).mean(axis=1))
 
     def error(self, share: float) -> float:
-        """Estimates the relative error of the top `share`'s mean upload time, for a quasi-random sample."""
+        """Estimates the relative sampling error in the mean upload time of the top `share` of the tasks by θ.
+        The estimate assumes a quasi-random sample."""
         times = self.times[0, : self._end(share)]
         return float(times.std() / (times.mean() or 1.0) / times.size**0.75)
 
@@ -122,10 +127,10 @@ class _Ranked:
 
 
 class _Sums:
-    """Looks up sums over the top shares of the programs' tasks, all in one call.
+    """Interpolates, for all programs in one call, sums over the tasks that offload.
 
-    `table` gives a program's row of shares, and then a row for each of the `kinds` of sum. It is asked when
-    the program first offloads, and only if that is `demanded`.
+    `table` returns a program's table: a row of offloading probabilities, and then a row for each of the
+    `kinds` of sum. It is called when the program first offloads, and only for programs marked in `demanded`.
     """
 
     def __init__(self, table: Callable[[int], Floats], kinds: int, demanded: Bools) -> None:
@@ -148,9 +153,9 @@ class _Sums:
 
 
 class Band:
-    """A market's transfers, with its tasks ranked as devices that expect `stretch` rank them.
+    """The uploads and downloads of a market's tasks on shared bands, when devices expect `stretch`.
 
-    With `among`, only those programs can be offloaded, and the others are left as they are.
+    If `among` is given, only the programs that it marks can be offloaded, and the others keep their priors.
     """
 
     def __init__(self, market: Market, stretch: Stretch, among: Bools | None = None) -> None:
@@ -171,8 +176,8 @@ class Band:
         return times
 
     def margins(self, offload: Floats) -> Floats:
-        """Returns how far each program's marginal θ falls as the stretch grows by 1, with a row for each
-        link."""
+        """Returns, by link and program, how far the θ of a task at the threshold falls when the link's
+        stretch grows by 1."""
         margins = np.zeros((2, offload.size))
         for program in self._demanded:
             margins[:, program] = self._ranked(program).margin(offload[program] or _FIRST)
@@ -194,8 +199,8 @@ class Band:
         return max((self._ranked(j).error(offload[j]) for j in self._demanded if offload[j]), default=0.0)
 
     def queue(self, offload: Floats, link: int, cycle: float) -> Queue:
-        """Returns a link as a processor of speed 1. In a closed stream, a device gets a task every `cycle`
-        seconds."""
+        """Models a shared link as a queue at a processor of speed 1. In a closed stream, `cycle` is the time
+        between a device's tasks, in seconds."""
         market, idle = self.market, discrete(np.zeros(1))
         ranked = {program: self._ranked(program) for program in self._demanded}
         shapes = tuple(
@@ -209,11 +214,12 @@ class Band:
         return link_queue(replace(market, process=process), alone, shapes)
 
     def crowd(self, queue: Queue, offload: Floats, link: int) -> Callable[[Floats], float]:
-        """Returns a function from offloading probabilities to a round's stretch less 1. It is exact at
-        `offload`.
+        """Returns a function from offloading probabilities to a link's stretch in a round, minus 1. The
+        function is scaled to be exact at `offload`.
 
-        If S(t) is the chance that a device has a transfer longer than t, that is (M - 1)·∫S²/∫S. A
-        `queue` will not do, since it keeps the transfers' lengths as more or fewer are sent.
+        The value is (M - 1)·∫S²/∫S, where S(t) is the chance that a device has a transfer longer than t. The
+        `queue` alone cannot give it, since its transfers keep the same lengths when more or fewer tasks are
+        sent.
         """
         popularity, alone = self.market.popularity, queue.market.workload
         weights = popularity * (offload if offload.any() else 1.0)
@@ -235,10 +241,11 @@ class Band:
     def waits(
         self, queue: Queue, offload: Floats, link: int, kept: Floats | float = 1.0
     ) -> tuple[Floats, Floats]:
-        """Returns each program's share of tasks that cross the link, counted in the `queue`'s mean transfers,
-        and their wait.
+        """Returns the share of each program's tasks that crosses the link, and their mean queueing delay
+        there.
 
-        Only the share `kept` of the tasks get as far as the link, whatever their θ.
+        The share is in units of the `queue`'s mean transfer, so that it gives the right load. Only the
+        fraction `kept` of the offloaded tasks reaches the link, whatever their θ.
         """
         transfers = kept * ratio(self.airtime(offload, link), queue.market.workload, offload)
         assert self.market.uploads is not None
@@ -247,8 +254,8 @@ class Band:
         return transfers, transfer_waits(queue, transfers, one_transmitter=apart, slots=slots)
 
     def admitted(self, queue: Queue, offload: Floats, link: int, cpu: Queue) -> tuple[Floats, Floats]:
-        """Returns `waits`, allowing for the tasks that a full station refuses before they upload. `cpu` is
-        its queue."""
+        """Returns the same as `waits`, allowing for the tasks that a full station refuses before they upload.
+        `cpu` is the queue at the station's CPU."""
         places = self.market.admission
         if places is None:
             return self.waits(queue, offload, link)
@@ -263,8 +270,8 @@ class Band:
 
 
 def link_queue(market: Market, alone: Floats, shapes: tuple[Workload, ...] | None = None) -> Queue:
-    """Returns a link as a processor of speed 1, for transfers that take `alone` on average on an idle
-    link."""
+    """Models a link as a queue at a processor of speed 1. `alone` is each program's mean transfer time on an
+    idle link, and `shapes` has the distributions of those times."""
     return Queue(
         Market(
             devices=market.devices,
@@ -285,9 +292,10 @@ def link_queue(market: Market, alone: Floats, shapes: tuple[Workload, ...] | Non
 def transfer_waits(
     link: Queue, transfers: Floats, *, one_transmitter: bool = False, slots: SlotTimes | None = None
 ) -> Floats:
-    """Returns each program's mean wait on a shared link, when these shares of its tasks cross it.
+    """Returns each program's mean queueing delay on a shared link, when the share `transfers` of its tasks
+    crosses it.
 
-    With `one_transmitter` for each device, a transfer meets at most one of each other device.
+    If each device has only `one_transmitter`, a transfer competes with at most one from each other device.
     """
     alone = link.market.workload
     if link.bursts:
@@ -308,11 +316,11 @@ def mean_stretch(link: Queue, transfers: Floats, waits: Floats) -> float:
 
 
 def _company(band: float, cpu: float, speedup: Speedup, places: int) -> float:
-    """Returns the mean number of other uploads that an admitted one meets, when uploads and the CPU share
-    `places`.
+    """Returns the mean number of other uploads that an admitted upload meets, when uploads and tasks at the
+    CPU share `places` admission slots.
 
-    At these offered loads, n uploads and m tasks at the CPU have the weight bandⁿ·cpuᵐ/Π φ(i), and
-    an upload finds the others as they would be with one place fewer.
+    `band` and `cpu` are the offered loads. The state of n uploads and m tasks at the CPU has the weight
+    bandⁿ·cpuᵐ/Π φ(i), and an arriving upload sees the steady state of a station with one slot fewer.
     """
     count = np.arange(places)
     steps = np.log(max(cpu, 1e-300) / speedup(count[1:]))

@@ -48,7 +48,7 @@ class SearchResult:
 
     outcome: Outcome
     bound: float | None = None
-    """A proven limit on the profit of any outcome."""
+    """A proven upper bound on the profit of any outcome, or None if nothing was proven."""
     steps: int = 0
     converged: bool = True
     warnings: tuple[str, ...] = ()
@@ -57,7 +57,8 @@ class SearchResult:
 
 
 class Tolls(NamedTuple):
-    """What more offloading costs the station at the margin."""
+    """The marginal cost to the station, through congestion, of one more offloaded cycle and one more
+    offloaded task."""
 
     per_cycle: Floats
     per_task: float = 0.0
@@ -67,7 +68,11 @@ class Tolls(NamedTuple):
 
 
 class Game:
-    """Devices believe that a cycle takes δ = (1 + scale·n)/fᶜ, with n from the belief's formula."""
+    """A market under one belief, which gives the δ and the profit at any offloading probabilities.
+
+    Devices believe that a cycle takes δ = (1 + scale·n)/fᶜ, where the belief's formula gives the congestion
+    n.
+    """
 
     def __init__(self, market: Market, belief: str) -> None:
         self.market = market
@@ -108,14 +113,16 @@ class Game:
 
     @cached_property
     def multimodal(self) -> bool:
-        """Whether some table has atoms or dents big enough to give the profit several peaks."""
+        """Whether the profit may have several peaks, because some sampled prior is irregular or has few
+        samples."""
         return any(not table.regular or table.samples < 1000 for table in self.demand.tables.values())
 
     def _overshoot(self, totals: Totals) -> float:
-        """Returns the load divided by `_BUSY`, or 1 if that is less.
+        """Returns the factor by which the load exceeds `_BUSY`, if the game imitates measurements of an open
+        stream with unlimited admission. Otherwise, and at lower loads, it returns 1.
 
-        A run of finite length measures finite delays even under overload. A game that imitates one therefore
-        holds the load at `_BUSY`, and follows a tangent from there.
+        A run of finite length measures finite delays even under overload. Above `_BUSY`, such a game
+        therefore extends the delay along its tangent.
         """
         unlimited = isinstance(self.market.process, Open) and self.queue.places is None
         return max(self.queue.load(totals) / _BUSY, 1.0) if self.imitates and unlimited else 1.0
@@ -148,7 +155,8 @@ class Game:
         return self.floor * (1 + congestion + (math.inf if np.isinf(congestion).any() else 0.0))
 
     def paying(self, totals: Totals, edge_time: float) -> float:
-        """Returns the number of tasks, less the share that is refused, given their mean time at the CPU."""
+        """Returns the number of tasks per round or replication, reduced by the share that the station
+        refuses. `edge_time` is the time at the station's CPU, averaged over offloaded and local tasks."""
         if self.formula.blind:
             # Devices that hold the expected-m belief still wait as long as queueing theory says.
             return self.queue.tasks(totals)
@@ -157,8 +165,8 @@ class Game:
     def outcome(
         self, cached: Bools, offload: Floats, price: Floats | None = None, delta: Floats | None = None
     ) -> Outcome:
-        """Returns what these offloading probabilities earn, at the given prices or else the highest that
-        cause them."""
+        """Returns the outcome, with its profit, of this cache and these offloading probabilities. Without a
+        `price`, it uses the highest prices at which devices offload that much."""
         point = self.demand.at(offload)
         totals = self.queue.totals(point)
         if delta is None:
@@ -172,7 +180,7 @@ class Game:
         return Outcome(cached, offload, price, delta, tasks * float(cycles @ price) - self.cost(cached))
 
     def without_losses(self, outcome: Outcome) -> Outcome:
-        """Returns the outcome without the offloading that only a negative price would bring about."""
+        """Returns the outcome with no offloading for the programs whose price would have to be negative."""
         losing = (outcome.price < 0) & (outcome.offload > 0)
         return self.outcome(outcome.cached, outcome.offload * ~losing) if losing.any() else outcome
 
@@ -186,14 +194,16 @@ class Game:
 
     @cached_property
     def ceiling(self) -> Floats:
-        """The most that each program could add to the profit: its worth on an idle CPU, if it fits at all."""
+        """An upper bound on what each program can add to the profit: its best profit on an idle CPU, or 0 if
+        it does not fit in the storage."""
         tasks = self.queue.tasks(Totals(0.0, 0.0, math.inf))
         worth = self.worth(self.respond(self.floor, 0.0), self.floor, 0.0, tasks)
         return np.where(self.market.size <= self.market.room, np.maximum(worth, 0.0), 0.0)
 
     @cached_property
     def interchangeable(self) -> Ints:
-        """A label for each program, shared by those that are interchangeable."""
+        """A label for each program. Programs share a label if they have the same prior, popularity, workload,
+        size and cost."""
         market = self.market
         labels: dict[object, int] = {}
         columns = (market.popularity, market.workload, market.size, market.cost)
@@ -201,8 +211,8 @@ class Game:
         return np.array([labels.setdefault(row, len(labels)) for row in rows])
 
     def tolls(self, point: Point, *, rough: bool = False) -> Tolls:
-        """Returns the tolls at this point. With `rough`, only their general level is right, which is
-        quicker."""
+        """Returns the marginal costs of congestion when the tasks of `point` offload. With `rough`, all
+        programs share one finite difference, which is quicker and gets only the general level right."""
         totals = self.queue.totals(point)
         delta = self.delta(point, totals)
         if self.mutual:
@@ -257,7 +267,8 @@ class Game:
         return burden
 
     def respond(self, per_cycle: Floats | float, per_task: float, spans: Spans | None = None) -> Point:
-        """Returns what the station would sell of each program, if these tolls were its only costs."""
+        """Returns the offloading of each program that earns the station most, if its only costs are these
+        tolls on each cycle and each task."""
         return self.demand.best(per_cycle + np.zeros(self.scale.size), per_task * self._per_cycle, spans)
 
     def worth(self, point: Point, per_cycle: Floats | float, per_task: float, tasks: float) -> Floats:

@@ -1,7 +1,8 @@
-"""Solves the game under a formula that is too slow to search over, such as `transient` in rounds.
+"""Solves the game under a delay formula that is too slow to search over, such as `transient` in rounds.
 
-Queueing theory stands in for it, with each program's congestion scaled to agree with the slow formula's last
-value. The stand-in proposes, and only outcomes at the slow formula's δ are compared or returned.
+The search runs on a stand-in: queueing theory, with each program's congestion scaled to match the slow
+formula's latest value. The stand-in only proposes plans. They are compared and returned at the slow formula's
+δ.
 """
 
 from collections.abc import Callable, Sequence
@@ -27,8 +28,9 @@ _GROUPS = 8
 
 
 class ConsultedGame:
-    """Solves a game with at most `budget` evaluations of its slow formula. Queueing theory stands in for that
-    formula, and is scaled to agree with it to within `aim` if it can be."""
+    """Solves a game with at most `budget` evaluations of its slow delay formula. Queueing theory stands in
+    for that formula, and is rescaled until their δs differ by at most the relative error `aim`, if possible.
+    """
 
     def __init__(self, game: Game, budget: int, aim: float) -> None:
         self._slow, self._budget, self._aim, market = game.formula, budget, aim, game.market
@@ -41,8 +43,8 @@ class ConsultedGame:
         return self._steps >= self._budget
 
     def _calibrate(self, offload: Floats) -> tuple[Game, Floats, Bools]:
-        """Consults the formula once. Returns the stand-in scaled to the result, its δ, and the programs that
-        the formula gave a δ for."""
+        """Evaluates the slow formula once. Returns the stand-in game scaled to match it, that game's δ, and a
+        mask of the programs for which the formula gave a δ."""
         theory, point = self._theory, self._theory.demand.at(offload)
         if np.isinf(theory.delta(point)[0]):
             return theory, theory.delta(point), offload < 0
@@ -65,7 +67,8 @@ class ConsultedGame:
         return game, game.delta(point), seen
 
     def _settle(self, cached: Bools, price: Floats, game: Game) -> tuple[Outcome, Game]:
-        """Returns the equilibrium at these prices, and its stand-in. `game` is the stand-in to start from."""
+        """Returns the equilibrium at these prices under the slow formula, and the stand-in game that matches
+        the formula there. `game` is the stand-in to start from."""
         latest: Floats | None = None
 
         def attempt(scale: Floats) -> Attempt[tuple[Outcome, Game]]:
@@ -84,10 +87,11 @@ class ConsultedGame:
         return replace(outcome, settled=outcome.settled and error <= AGREED), game
 
     def _try(self, proposal: Outcome, game: Game, uniform: bool) -> tuple[Outcome, Game]:
-        """Returns what a proposal earns at the slow formula's δ, and the stand-in that agrees.
+        """Returns a proposed outcome as it turns out at the slow formula's δ, and the stand-in game that
+        matches.
 
-        That δ depends on thresholds alone, so free prices can simply make up the difference between
-        those and δ. A uniform price cannot, and needs its fixed point.
+        δ depends only on the thresholds, so each differentiated price can be set to its threshold minus δ. A
+        uniform price cannot, so its equilibrium has to be solved for.
         """
         if uniform and proposal.offload.any():
             return self._settle(proposal.cached, proposal.price, game)

@@ -30,7 +30,8 @@ def _resolved(prior: Family) -> Prior:
 
 
 class Demand:
-    """Programs grouped by prior. The last axis of every argument runs over all the programs."""
+    """The demand curves of all programs, evaluated together for the programs that share a kind of prior. The
+    last axis of every argument runs over all the programs."""
 
     def __init__(self, priors: tuple[Prior, ...]) -> None:
         families: dict[Family, list[int]] = defaultdict(list)
@@ -66,7 +67,8 @@ class Demand:
         return tuple(columns)
 
     def at(self, offload: Floats) -> Point:
-        """Returns the `Point` of the share `offload` of each program's tasks that have the highest θ."""
+        """Returns the share of the cycles and the threshold, as a `Point`, when the share `offload` of each
+        program's tasks with the highest θ is offloaded."""
         return Point(*self._columns(lambda group, part: group.at(part), offload))
 
     def share(self, threshold: Floats, tie: Floats | float = 1.0) -> Floats:
@@ -77,7 +79,8 @@ class Demand:
         return self._values(lambda group, *parts: group.share(*parts), threshold, ties)
 
     def saving(self, offload: Floats) -> Floats:
-        """Returns E[θ·L; offloaded], divided by the mean workload."""
+        """Returns the mean time that offloading saves a task before any queueing, divided by the program's
+        mean workload. A task that stays local counts as 0."""
         return self._values(lambda group, part: group.saving(part), offload)
 
     def density(self, threshold: Floats) -> Floats:
@@ -89,7 +92,11 @@ class Demand:
         return self._values(lambda group, part: group.markup(part), threshold)
 
     def best(self, per_cycle: Floats, per_task: Floats, spans: Spans | None = None) -> Point:
-        """Maximises work·(threshold - per_cycle) - offload·per_task; globally, if no toll is negative."""
+        """Returns the point on each program's demand curve that earns most after these tolls.
+
+        It maximises work·(threshold - per_cycle) - offload·per_task. The maximum is global if no toll is
+        negative.
+        """
 
         def ask(group: _Group, cycle: Floats, task: Floats) -> Point:
             return (
@@ -99,13 +106,15 @@ class Demand:
         return Point(*self._columns(ask, per_cycle, per_task))
 
     def bracket(self, offload: Floats) -> tuple[Floats, Floats]:
-        """Returns the lowest and highest thresholds that give these probabilities, with a suitable tie."""
+        """Returns the lowest and highest thresholds that give these offloading probabilities, if the right
+        share of the tied tasks offloads."""
         low = self.at(np.minimum(np.nextafter(offload, 2), 1)).threshold
         high = self.at(offload).threshold
         return np.where(offload < 1, low, -np.inf), np.where(offload > 0, high, np.inf)
 
     def decision(self, offload: Floats, wanted: Floats) -> tuple[Floats, Floats]:
-        """Returns the threshold nearest to `wanted`, and the tie, that give exactly these probabilities."""
+        """Returns the thresholds and tie probabilities that give exactly these offloading probabilities.
+        Where several thresholds would do, it takes the one nearest to `wanted`."""
         low, high = self.bracket(offload)
         # Deep in a lower tail the probability is too near 1 to tell thresholds apart.
         threshold = np.where(
@@ -159,7 +168,7 @@ class Demand:
 
     @cached_property
     def dependent(self) -> Bools:
-        """The programs whose θ depends on the workload."""
+        """A mask of the programs whose θ depends on the workload."""
         dependent = np.zeros(self.count, dtype=bool)
         dependent[self.tabled] = [table.dependent for table in self.tables.values()]
         return dependent

@@ -53,7 +53,7 @@ def equilibrium(game: Game, cached: Bools, price: Floats, start: Floats | None =
 
 
 def _at_a_loss(game: Game, outcome: Outcome) -> bool:
-    """Whether some tasks offload although they lose by it, by more than rounding explains."""
+    """Whether some tasks offload although their θ is below δ + π, by more than rounding explains."""
     if math.isinf(outcome.delta[0]):
         return True
     willing = game.demand.share((outcome.delta + outcome.price) * (1 - 1e-3))
@@ -63,9 +63,8 @@ def _at_a_loss(game: Game, outcome: Outcome) -> bool:
 def settle(respond: Callable[[float], Floats], cause: Callable[[Floats], float], tolerance: float) -> Floats:
     """Returns the offloading probabilities that are the best response to the congestion that they cause.
 
-    `respond` maps a level of congestion, 1 or more, to probabilities, and `cause` maps those to a level.
-
-    Where the answer jumps across that level, as it does at an atom, it is a mixture of the two sides.
+    `respond` maps a level of congestion, 1 or more, to probabilities, and `cause` maps those to a level. If
+    the response jumps at the equilibrium level, as it does at an atom, the result is a mixture of both sides.
     """
 
     def surplus(level: float, offload: Floats) -> float:
@@ -83,10 +82,11 @@ def settle(respond: Callable[[float], Floats], cause: Callable[[Floats], float],
 
 
 def _nearby(game: Game, price: Floats, respond: Callable[[Floats], Floats], start: Floats) -> Floats | None:
-    """Returns the equilibrium near `start` if demand is smooth there, and else None.
+    """Returns the equilibrium's offloading probabilities if demand is smooth near `start`, and otherwise
+    None.
 
-    Programs meet in a few queues only, so Anderson's mixing of the latest δs learns all that matters of
-    Newton's matrix in a few steps, where finite differences would take one for each program.
+    It uses Anderson acceleration on δ. Programs interact through only a few queues, so a few steps suffice,
+    whereas a Jacobian by finite differences would take one step for each program.
     """
     believed: list[Floats] = []
     errors: list[Floats] = []
@@ -118,16 +118,17 @@ def _descend(
     *,
     reverses: bool = True,
 ) -> tuple[Floats, bool]:
-    """Returns the equilibrium when each program has its own δ, and whether it was reached.
+    """Returns the equilibrium's offloading probabilities when each program has its own δ, and whether the
+    search converged.
 
-    Newton's method, with each demand curve replaced by its secant from the present point to the best
-    response. Unlike a tangent, that secant is informative on atoms and in the gaps between them. Where
-    delays are mutual, the equilibrium is the minimum of a convex potential and the method always descends.
-    Elsewhere it may circle, or be blocked by an overload, and then the programs take turns to settle, one at
-    a time. It gives up when that moves nothing: where δ leaps to infinity there may be no equilibrium.
+    It uses Newton's method, with each demand curve replaced by its secant from the present point to the best
+    response. Unlike a tangent, that secant is informative on atoms and in the gaps between them. Where tasks
+    delay one another equally, the equilibrium is the minimum of a convex potential and the method always
+    descends. Elsewhere it may cycle, or be blocked by an overload, and then it solves for one program at a
+    time. It gives up when that changes nothing: where δ jumps to infinity there may be no equilibrium.
 
-    It `reverses` a step that seems to lead up to a saddle. Without a potential that is only a guess, so if
-    the search then fails, it is made once more without.
+    With `reverses`, it reverses a step that seems to lead up to a saddle. Without a potential that is only a
+    guess, so a search that then fails is repeated without reversing.
     """
     market, demand = game.market, game.demand
     mutual = game.mutual and not demand.dependent.any()
@@ -191,7 +192,8 @@ def _descend(
         return (offload + length * step).clip(0, 1)
 
     def alone(offload: Floats, program: int) -> Floats:
-        """Returns the probabilities with one program at its equilibrium, and the others unchanged."""
+        """Returns the offloading probabilities with one program at its equilibrium, and the others
+        unchanged."""
 
         def at(share: float) -> Floats:
             return np.where(np.arange(offload.size) == program, share, offload)
@@ -248,13 +250,14 @@ class _Secant:
         """How δ changes with each of these programs, near `_origin`."""
 
     def step(self, offload: Floats, delta: Floats, stiffness: Floats, pull: Floats, moving: Bools) -> Floats:
-        """Solves stiffness·step + (the change of δ with that step) = pull."""
+        """Returns the Newton step in the `moving` programs' offloading probabilities. It solves
+        stiffness·step + (the change of δ with that step) = pull."""
         game, programs = self._game, np.flatnonzero(moving)
         size = 1e-7 * max(float(offload.max()), 1 / (1 + game.queue.others))
 
         def response(direction: Floats) -> Floats:
-            """Returns the change of δ along a direction. Rises and falls are tried apart, to stay in [0,
-            1]."""
+            """Returns the change of δ along a direction. Probabilities that rise and those that fall are
+            perturbed separately, so that all stay between 0 and 1."""
             change = np.zeros(offload.size)
             length = size / (float(np.abs(direction).max()) or 1.0)
             inward = np.where(offload[programs] > 0.5, -1.0, 1.0) * direction > 0

@@ -1,4 +1,5 @@
-"""The driver of every outer fixed point: believe a value, see what it causes, and move towards that."""
+"""Damped fixed-point iteration: assume some values, work out the values that they cause, and step towards
+those."""
 
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
@@ -20,7 +21,8 @@ _PATIENCE = 6
 
 
 class Attempt(NamedTuple, Generic[Result]):
-    """One pass: the values that the believed ones caused, how far off they were, and what was worked out."""
+    """One pass of a fixed-point iteration: the values that the assumed ones caused, the error between the
+    two, and the pass's result."""
 
     caused: Floats
     error: float
@@ -42,12 +44,13 @@ def fixed_point(
     secant: bool = False,
     lengths: Floats | None = None,
 ) -> Attempt[Result]:
-    """Returns the attempt with the least error, as soon as that is within the tolerance.
+    """Repeats `attempt` until its error is within the tolerance, it stalls, or `passes` are used up. Returns
+    the attempt with the least error.
 
     The values are positive, and move on a logarithmic scale. A value's steps halve when they change
-    direction, and otherwise grow back to the whole distance. With `secant`, which is for passes that are
-    dear, each value's last two steps set its next length in place of those fixed factors. `lengths` are
-    the shares of the whole distance to begin with. They are updated, to serve a like problem next.
+    direction, and otherwise grow back to the whole distance. With `secant`, which suits expensive passes,
+    each value's last two steps set its next length instead. `lengths` are the first steps, as shares of the
+    whole distance. They are updated in place, so that a similar problem can start from them.
     """
     believed, last_step = start, np.zeros(start.shape)
     length = np.ones(start.shape) if lengths is None else lengths
@@ -71,7 +74,7 @@ def fixed_point(
 def shown_fixed_point(
     name: str, attempt: Callable[[Floats], Attempt[Result]], start: Floats, tolerance: float, passes: int
 ) -> Attempt[Result]:
-    """Returns `fixed_point`, and shows its passes as the steps of a stage."""
+    """Runs `fixed_point`, and reports each pass as a step of a progress stage called `name`."""
 
     def shown(believed: Floats) -> Attempt[Result]:
         latest = attempt(believed)

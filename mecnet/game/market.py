@@ -19,7 +19,8 @@ class Rounds:
 
 @dataclass(frozen=True)
 class Open:
-    """Each device gets `rate` tasks a second for `duration` seconds, whatever becomes of them."""
+    """An open stream: each device gets `rate` tasks a second for `duration` seconds, whatever becomes of
+    them."""
 
     rate: float
     duration: float
@@ -41,17 +42,19 @@ class Periodic(Open):
 
 @dataclass(frozen=True)
 class Closed:
-    """Each device thinks for `think_time` seconds on average between one task's end and the next."""
+    """A closed stream: each device thinks for `think_time` seconds on average between one task's end and its
+    next task."""
 
     think_time: float
     duration: float
 
 
 class Detour(Protocol):
-    """Time that offloaded tasks lose away from the CPU, and that grows with their number."""
+    """Delay that offloaded tasks meet outside the CPU, as on a shared band, and that grows with their
+    number."""
 
     time: float
-    """The rough size of that loss, in seconds per task, averaged over offloaded and local tasks."""
+    """The rough size of that delay, in seconds per task, averaged over offloaded and local tasks."""
 
     def __call__(self, offload: Floats) -> Floats:
         """Returns what the detour adds to each program's δ. It is infinite under overload."""
@@ -67,7 +70,7 @@ class Market:
     cpu: float
     """fᶜ, the speed of one core."""
     storage: float
-    """The room for programs, C, in the unit of `size`."""
+    """The station's storage for programs, C, in the unit of `size`."""
     popularity: Floats
     """Each program's share of the tasks, q. The shares sum to 1."""
     workload: Floats
@@ -81,7 +84,8 @@ class Market:
     local_time: Floats | None = None
     """The mean time of a task on its own device. A closed process needs it."""
     workloads: tuple[Workload, ...] | None = None
-    """Each workload's distribution, or None if they are all constants. `workload` overrules its mean."""
+    """The distribution of each program's cycles, or None if all are constant. Each is rescaled to the mean in
+    `workload`."""
     speedup: Speedup = ONE_CORE
     """The CPU's cores or curve of speed-up, and its limit on concurrency."""
     sharing: str = "processor"
@@ -91,7 +95,7 @@ class Market:
     deadline: Floats | None = None
     """Each program's deadline, infinite if it has none. None if no program has one."""
     admission: int | None = None
-    """The most tasks that the station holds at once."""
+    """The most tasks that the station admits at once, or None if there is no limit."""
     uplink: str | None = None
     """How devices share the band that they send on: "time", "frequency" or "slots". None if they do not."""
     downlink: str | None = None
@@ -99,11 +103,13 @@ class Market:
     uploads: Uploads | None = None
     """Samples of each program's tasks, drawn when they are first asked for."""
     queues: QueuedDevices | None = None
-    """Set if each device queues its own tasks. `priors` then describe only tasks that find it idle."""
+    """The devices' model if each queues its own tasks, or else None. `priors` then describe only the tasks
+    that find their device idle."""
     detour: Detour | None = None
-    """Set by the solver while it plans for a shared band."""
+    """The delay on a shared band, which the solver sets while it plans for one."""
     precedence: Ints | None = None
-    """Breaks ties between programs in the choice of a cache: the lowest goes first. None: as listed."""
+    """Each program's rank for breaking ties in the choice of a cache, the lowest first. None means the order
+    in which they are listed."""
 
     @property
     def room(self) -> float:
@@ -123,17 +129,18 @@ class Piloted(NamedTuple):
     """What the pilot run measured at a station under its plan, in a round or a replication."""
 
     arisen: float
-    """The tasks of its own devices."""
+    """The number of tasks that arose on the station's own devices."""
     sent: float
     paid: float
-    """The tasks that were sent to it, and those of them that it was paid for."""
+    """The number of tasks that the station was paid for, out of the number `sent` to it."""
     workload: Floats
     """By program, the mean cycles of a task that it was paid for; nan if there was none."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Plan:
-    """What the station caches and charges, and how devices answer. Arrays have one entry for each program."""
+    """What the station caches and charges, and how much devices then offload. Arrays have one entry for each
+    program."""
 
     cached: Bools
     """Whether the station holds the program, x."""
@@ -159,6 +166,7 @@ class Plan:
     downlink_stretch: float = 1.0
     """v, the factor by which they expect a shared band to lengthen their downloads."""
     band: float = BAND
-    """A θ within this share of the threshold ties with it, where a task has no other place to go."""
+    """The relative distance from the threshold within which a θ counts as tied, for a task that has only one
+    place to offload to."""
     piloted: Piloted | None = None
-    """Set under measured beliefs, whose `profit` is the pilot run's too."""
+    """What the pilot run measured, under the belief `measured`. `profit` then comes from that run too."""

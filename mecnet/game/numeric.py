@@ -20,12 +20,12 @@ def ratio(top: Floats, bottom: Floats, otherwise: Floats | float) -> Floats:
 
 
 def pooled_ratio(sums: Floats, counts: Floats) -> Floats:
-    """Returns each group's mean. A group with nothing in it gets the mean of all."""
+    """Returns each group's mean, `sums`/`counts`. An empty group gets the mean over all groups."""
     return ratio(sums, counts, sums.sum() / (counts.sum() or 1.0))
 
 
 def rows_by(label: Ints, count: int) -> list[Ints]:
-    """Returns the rows that have each label from 0 to `count` - 1, in their own order."""
+    """Returns, for each label from 0 to `count` - 1, the rising indices at which `label` has that value."""
     order = np.argsort(label, kind="stable")
     return np.split(order, label[order].searchsorted(np.arange(1, count)))
 
@@ -39,7 +39,8 @@ def pairs(table: Ints, value: Floats) -> NDArray[np.complex128]:
 
 
 def between(start: Floats, end: Floats, fraction: Floats | float) -> Floats:
-    """Interpolation that is exact at both ends, where an ulp would tip a threshold over an atom."""
+    """Interpolates linearly from `start` to `end`. It is exact at both ends, where a rounding error could
+    move a threshold across an atom."""
     return np.where(fraction >= 1, end, start + fraction * (end - start))
 
 
@@ -48,7 +49,7 @@ def crossing(
 ) -> tuple[float, float]:
     """Returns a bracket of relative width `tolerance` in which a rising function passes 0 (Illinois method).
 
-    Without a change of sign, both ends are whichever of `low` and `high` is nearer to one.
+    If the function does not change sign, both ends are whichever of `low` and `high` is nearer to a root.
     """
     below = rising(low)
     if below >= 0:
@@ -90,10 +91,11 @@ def peak(
     tolerance: float,
     hopeless: Callable[[float, float], bool] | None = None,
 ) -> float:
-    """Returns the point at which a function is highest: the best of a rising grid, refined between its
-    neighbours.
+    """Returns the point at which a function is highest. It takes the best point of a rising grid, and refines
+    it between the grid points on either side.
 
-    The refinement ends at `tolerance` times their distance, or as soon as `hopeless` is true of the bracket.
+    The refinement ends at `tolerance` times the distance between those two, or as soon as `hopeless` returns
+    True for the bracket's ends.
     """
     values = [float(function(point)) for point in grid]
     top = int(np.argmax(values))

@@ -1,4 +1,4 @@
-"""From a market to a plan: chooses the method that fits the pricing and the belief, and reports on it."""
+"""Solves a market for its plan, by the method that fits the pricing and the belief."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -47,9 +47,9 @@ def solve(
 ) -> Plan:
     """Returns the station's cache and prices, with the devices' equilibrium at them.
 
-    `prices` goes with fixed pricing, and is nan for an uncached program. `gap` is the relative distance to
-    the optimum to prove, and `budget` the most steps to take. `seed` goes with the random methods, and
-    `names` only into warnings. A plan that only starts a search needs no `notes` on its priors.
+    `prices` is for fixed pricing, and is nan for an uncached program. `gap` is the relative distance to the
+    optimum to prove, and `budget` the most steps to take. `seed` is for the random methods, and the programs'
+    `names` are used only in warnings. `notes=False` leaves out the note on irregular priors.
     """
     _check(pricing, belief, method, prices)
     if belief_named(belief).measured:
@@ -159,7 +159,8 @@ def _unsettled_band(game: Game) -> bool:
 
 
 def _unqueued(market: Market) -> Market:
-    """The market whose plan the search with device queues starts from."""
+    """Returns the market without device queues or shared bands. Its plan starts the search with device
+    queues."""
     return replace(_unshared(market), queues=None)
 
 

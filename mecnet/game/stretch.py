@@ -1,8 +1,8 @@
-"""The game on a shared band: devices expect their transfers to be stretched, and (δ, u) is one fixed point.
+"""The game on a shared band, where the δ and the stretch that devices expect form one fixed point.
 
-The stretch changes the order of the tasks, so no one prior describes them. Each pass ranks them at the last
-pass's stretch, and adds to δ what the band costs a program's marginal task, which is right to first order.
-The passes end when the stretch that devices expect is the one that they cause.
+The stretch changes the order of the tasks by θ, so no single prior describes them. Each pass ranks them at
+the previous pass's stretch, and adds to δ what the band costs a task at the program's threshold, which is
+right to first order. The passes end when the stretch that devices expect is the one that they cause.
 """
 
 from collections.abc import Callable
@@ -28,7 +28,8 @@ _ROUGH, _NEAR, _AIM, _AGREED = 0.05, 5e-3, 1e-4, 1e-2
 
 
 class Solvers(NamedTuple):
-    """The solvers that `settle_band` calls on a market whose detour stands for the band."""
+    """The solvers that `settle_band` calls in each pass, on a market whose `detour` models the shared
+    band."""
 
     plan: Callable[[Market], Plan]
     """Finds the best cache and prices."""
@@ -38,8 +39,8 @@ class Solvers(NamedTuple):
 
 
 class _Pass:
-    """One pass of the fixed point: the band, linearised at one stretch and offloading. It serves as a
-    `Detour`."""
+    """One pass of the fixed point: the shared band, linearised at one stretch and one set of offloading
+    probabilities. It serves as the market's `Detour`."""
 
     def __init__(
         self, market: Market, stretch: Stretch, offload: Floats, last: "_Pass | None", among: Bools | None
@@ -82,7 +83,8 @@ class _Pass:
         return self._caused(self._band, offload)
 
     def settled(self, offload: Floats) -> Floats:
-        """Returns the stretch that they cause once devices expect it, and rank their tasks accordingly."""
+        """Returns the stretch that these offloading probabilities cause, once devices expect that stretch and
+        choose which tasks to send accordingly."""
         return (self.caused(offload) + self._relief * self.stretch) / (1 + self._relief)
 
     def __call__(self, offload: Floats) -> Floats:
@@ -116,8 +118,8 @@ class _Pass:
         )
 
     def holding(self, plan: Plan, belief: str) -> Plan:
-        """Returns a plan that keeps the published plan's offloading and δ, at the prices that cause them in
-        this pass."""
+        """Returns a plan with the same offloading and edge delay as `plan`, repriced so that devices offload
+        that much at this pass's stretch."""
         game = Game(self.market, belief)
         outcome = game.outcome(plan.cached, plan.offload, delta=plan.delta + self(plan.offload))
         solution = SearchResult(
@@ -127,10 +129,10 @@ class _Pass:
 
 
 def settle_band(market: Market, start: Plan, solvers: Solvers, pricing: str, belief: str) -> Plan:
-    """Returns the plan whose stretch is the one that it causes. `start` is a guess, which may ignore the
-    band.
+    """Returns a plan under which the stretch that devices expect is the one that they cause. `start` is a
+    first guess, which may ignore the band.
 
-    The first passes choose the cache and prices. The later ones keep those, and only settle the stretch.
+    The first passes choose the cache and prices. The later ones keep those, and only solve for the stretch.
     """
     plan, error, passes = start, np.inf, 0
     last: _Pass | None = None

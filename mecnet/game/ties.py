@@ -18,7 +18,8 @@ _BAND = 5e-13
 
 
 def in_stations_favour(game: Game, outcome: Outcome) -> Outcome:
-    """Returns the most profitable equilibrium that has this one's prices and δ."""
+    """Returns the most profitable equilibrium that has the same prices and δ as `outcome`. Such equilibria
+    differ in which tied tasks offload."""
     demand, price, workload = game.demand, outcome.price, game.market.workload
     if not demand.steep or not np.isfinite(outcome.profit):
         return outcome
@@ -56,8 +57,8 @@ def _rivals(game: Game, outcome: Outcome, tied: Bools) -> list[Bools]:
 
 
 def _refill(game: Game, offload: Floats, group: Bools, least: Floats, most: Floats, merit: Floats) -> Floats:
-    """Shares a group's tied tasks out anew: programs offload in order of merit, equals together, until the
-    group's δ is what it was."""
+    """Returns the offloading probabilities with a group's tied tasks chosen anew. Programs offload in falling
+    order of `merit`, equal ones together, until the group's δ is what it was."""
     rank = np.unique(-(merit / (merit[group].max() or 1.0)).round(12)[group], return_inverse=True)[1]
 
     def filled(length: float) -> Floats:

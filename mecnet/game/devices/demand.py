@@ -1,8 +1,8 @@
 """The demand of devices with queues as a plain sample of θ, for the solvers that need a fixed prior.
 
-The θ that tasks decide by at the present costs gives the right shares there, but too steep a fall at higher
-costs, since the backlog would grow. So each θ is moved along the axis, until the sample also gives the right
-shares when all costs are multiplied by a common factor. Tasks at the margin stay where they are.
+The θ that tasks decide by at the present costs gives the right offloading shares at those costs. At higher
+costs it gives too little, since the backlog would grow. Each θ is therefore rescaled, until the sample also
+gives the right shares when all costs are multiplied by a common factor. Tasks at the threshold keep their θ.
 """
 
 from typing import NamedTuple
@@ -23,22 +23,25 @@ _LARGEST = 1 << 17
 
 
 class QueuedDemand(NamedTuple):
-    """What a station's devices do when their places cost what they do now."""
+    """The demand of a station's devices with queues, at the present costs of the places that they can offload
+    to."""
 
     samples: list[TaskSample] | None
-    """Each program's tasks, with the waits in θ but not the stretch. None if the queues make no
-    difference."""
+    """Each program's sampled tasks, whose θ includes the queueing delays at the device but not the stretch.
+    None if the queues make no difference."""
     wait: Floats
     """By program, the mean wait of a task on its device."""
     saving: Floats
-    """By program, E[θ·L; the task leaves], with the stretch in θ and without the waits."""
+    """By program, the mean time that offloading saves a task, allowing for the stretch but not for queueing
+    at the device. A task that stays local counts as 0."""
     mean_theta: Floats
-    """By program, the mean of θ over all cycles, also with the stretch and without the waits."""
+    """By program, the mean of θ weighted by cycles, allowing for the stretch but not for queueing at the
+    device."""
 
 
 def queued_demand(market: Market, places: Outlets, around: Surroundings) -> QueuedDemand:
-    """Returns the demand of a station's devices. It replaces the priors, so it uses the largest sample
-    allowed."""
+    """Returns the demand of a station's devices with queues. The result replaces the priors, so it uses the
+    largest sample allowed."""
     assert market.queues is not None
     responder = Responder(market, max(min(market.queues.finest // 4, _LARGEST), market.queues.size))
     drawn = responder.histories

@@ -12,7 +12,8 @@ from mecnet.game.numeric import ratio
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Histories:
-    """The tasks of one device after another. Times are those of a task that waits for nothing."""
+    """The tasks of sampled devices, device by device and in order of arrival. The local and transfer times
+    include no queueing."""
 
     gap: Floats
     """The time since the device's previous task; infinite for its first."""
@@ -23,16 +24,17 @@ class Histories:
     theta: Floats
     local_time: Floats
     upload_time: Floats
-    """Infinite out of coverage."""
+    """The time to upload the task. It is infinite out of coverage."""
     band_time: Floats
     """The part of `upload_time` that holds the transmitter, and that a shared band stretches."""
     download_time: Floats
     bits: Floats
-    """Input and output together."""
+    """The task's input and output bits together."""
     draw: Floats
     """A uniform draw, which settles a tie."""
     overload: Floats = field(default_factory=lambda: np.zeros((0, 2)))
-    """Has a row for each device if busy devices are followed for only a part of the run, and else none.
+    """Extrapolates the backlogs of busy devices that are followed for only a part of the run. It has a row
+    for each device, or no rows if all are followed to the end.
 
     A row gives the longest backlog that chance alone explains, and the factor by which a longer one would
     have grown in the whole run.
@@ -45,9 +47,9 @@ class Outlets(NamedTuple):
     asked: Floats
     """The cost of a cycle, δ + π. It is infinite where the program is not on offer."""
     delay: Floats
-    """By place, the time there and back."""
+    """By place, the fixed delay of the round trip, in seconds."""
     per_bit: Floats
-    """By place, the time that a bit takes."""
+    """By place, the transfer time of one bit, in seconds."""
 
     def least_cost(self, histories: Histories) -> Floats:
         """Returns what a cycle of each task costs at its cheapest place."""
@@ -70,16 +72,18 @@ class QueuedDevices:
     source: Hashable | None = field(compare=False)
     """A key that is equal only for devices whose `histories` are equal. None if there is no such key."""
     rate: float
-    """The mean rate of a device when the run starts."""
+    """A device's mean tasks a second when the run starts."""
     drops: Bools
     """The programs whose tasks are abandoned at their deadline."""
     size: int
-    """The number of tasks to search over."""
+    """The number of tasks in the sample that the search for prices uses."""
     finest: int
-    """The most tasks to draw for the figures reported at that rate. Replans get fewer, to be quick."""
+    """The most tasks to sample for a plan's reported figures at the opening `rate`. Plans for other rates get
+    fewer, to be quick."""
     heed_backlog: bool = True
     """False if devices offload at random, whatever their θ and their queues."""
     elsewhere: Outlets | None = None
     """The places other than the station, whose costs are taken as fixed."""
     fixed_stretch: tuple[float, float] = (1.0, 1.0)
-    """The stretch of the two bands, where a network has settled it and the market leaves them out."""
+    """The stretch of the uplink and the downlink, where the network's solver has fixed it and the market has
+    no shared band of its own."""

@@ -20,7 +20,7 @@ COLUMNS = 13
 
 @inlined
 def _in_whole_run(backlog: float, ordinary: float, growth: float) -> float:
-    """Returns the backlog that a sampled one stands for. See `Histories.overload`."""
+    """Extrapolates a sampled backlog to the whole run. See `Histories.overload`."""
     if growth == 1 or backlog <= ordinary:
         return backlog
     return backlog * (1 + (growth - 1) * min(backlog / ordinary - 1, 1.0))
@@ -39,10 +39,11 @@ def lindley(
     seen: Floats,
     sent: Floats,
 ) -> None:
-    """Adds the tasks that arise from `since` on to `sums`.
+    """Runs Lindley's recursion over the sampled devices' tasks, and adds those that arise from `since` on to
+    each program's `sums`.
 
-    Writes the θ that each task decides by, with its waits, to `seen`, and whether it goes to the station to
-    `sent`. `tasks` and `surroundings` are unpacked in the first lines.
+    It writes to `seen` the θ that each task decides by, with its device's backlog, and to `sent` whether the
+    task goes to the station. The first lines name the parts of `tasks` and `surroundings`.
     """
     gap, time, workload, theta, local_time, upload_time, band_time, download_time, draw, elsewhere = tasks
     stretch, downlink_stretch, real_stretch, channel_wait, refused, congestion = surroundings[:6]
@@ -117,9 +118,11 @@ def lindley(
 def sent_shares(
     sums: Floats, exact_offload: Floats, exact_work: Floats, known: Bools, shares: Floats
 ) -> None:
-    """Writes three rows of `shares`: the tasks sent, the cycles sent, and the part of those not dropped.
+    """Writes three rows of `shares` from `lindley`'s sums: the share of each program's tasks that is sent,
+    the share of its cycles, and the part of those cycles that is not dropped.
 
-    Where the exact shares without queues are `known`, the sample only says what difference the queues make.
+    Where the exact shares without queues are `known`, the sample only supplies the difference that queues
+    make.
     """
     for j in range(len(sums)):
         tasks, cycles = max(sums[j, TASKS], 1.0), sums[j, CYCLES] if sums[j, CYCLES] > 0 else math.inf

@@ -1,4 +1,5 @@
-"""Remembers what was worked out for markets with device queues, since a sweep meets them again and again."""
+"""Caches the plans and predictions of markets with device queues, since a sweep meets the same ones many
+times."""
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, fields, is_dataclass, replace
@@ -34,7 +35,7 @@ _solved = Memory(64)
 
 
 def _by_value(thing: Any) -> Hashable:
-    """Returns something that is equal for equal contents."""
+    """Returns a hashable key that is equal for objects with equal contents."""
     if isinstance(thing, np.ndarray):
         return thing.dtype.str, thing.tobytes()
     if isinstance(thing, tuple):
@@ -45,7 +46,8 @@ def _by_value(thing: Any) -> Hashable:
 
 
 def remembered(market: Market, arguments: tuple[object, ...], work: Callable[[], Answer]) -> Answer:
-    """Returns `work()`, which must depend on nothing but the market and these arguments."""
+    """Returns the result of `work()`, cached by the market and these arguments. It must depend on nothing
+    else."""
     queues, uploads = market.queues, market.uploads
     assert queues is not None
     if queues.source is None:

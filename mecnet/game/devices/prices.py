@@ -1,8 +1,8 @@
-"""Both stages of the game when devices have queues.
+"""The best cache and prices, and the devices' equilibrium, when devices have queues.
 
 A higher price lengthens the backlog on the devices, which sends more tasks back to the station, so no fixed
-prior describes the demand. The search therefore runs over thresholds, on which the devices' response depends
-alone, and a price is what its threshold leaves after δ. Nothing is proven, so the plans have no gap.
+prior describes the demand. The devices' response depends only on the thresholds, so the search runs over
+those, and each price is its threshold minus δ. Nothing is proven, so the plans have no gap.
 """
 
 import math
@@ -46,14 +46,15 @@ _PROHIBITIVE = 1e3
 
 
 class Candidate(NamedTuple):
-    """A response, with the δ that it leads devices to believe in, and what it earns."""
+    """A plan under trial: the devices' response to some thresholds, with the resulting δ, prices and
+    profit."""
 
     response: Response
     cached: Bools
     delta: Floats
     price: Floats
     revenue: Floats
-    """By program."""
+    """The revenue from each program."""
     profit: float
 
 
@@ -64,7 +65,7 @@ def _best(*trials: Candidate) -> Candidate:
 class QueuedGame:
     """Solves a market with device queues under one belief. With `uniform`, all programs have one price.
 
-    Each trial is a step of the stage `trials`.
+    Each set of thresholds tried advances the progress stage `trials`.
     """
 
     def __init__(self, market: Market, belief: str, trials: Stage, *, uniform: bool) -> None:
@@ -88,7 +89,8 @@ class QueuedGame:
         """A threshold to start a search from."""
 
     def _believing(self, response: Response) -> tuple[Game, Floats]:
-        """Returns the game of the tasks sent, and its δ."""
+        """Returns a game without queues that describes the tasks that devices send, and the δ that they
+        cause."""
         game, point = self._game, response.point
         if not game.common:
             sent = self._respond.responder.sent_market(response, sampled=False)
@@ -125,10 +127,11 @@ class QueuedGame:
     def _along(
         self, start: Candidate, moved: Bools, step: float, tolerance: float, *, far: bool = False
     ) -> Candidate:
-        """Returns the candidate with the best multiple of the `moved` programs' thresholds.
+        """Returns the most profitable candidate found by multiplying the `moved` programs' thresholds by one
+        factor.
 
-        It walks down and up by the factor `step` for as long as that pays, and then narrows in on the peak.
-        With `far` it goes on upwards past a dip, to where overloaded devices would pay dearly.
+        It steps down and up by the factor `step` while the profit rises, and then refines the peak. With
+        `far` it continues upwards past a dip, to the high prices that overloaded devices would pay.
         """
         trials, least = {0.0: start}, float(start.response.threshold[moved].min())
 
@@ -157,7 +160,8 @@ class QueuedGame:
                 yield np.isin(np.arange(cached.size), part)
 
     def _climbed(self, best: Candidate, sweeps: int = _SWEEPS) -> Candidate:
-        """Moves one group of programs after another, and then all together, until that gains little."""
+        """Improves a candidate by rescaling the thresholds of one group of programs after another, and then
+        of all together, until that gains little."""
         for sweep in range(sweeps * bool(best.cached.any())):
             before = best.profit
             for group in self._groups(best.cached):
@@ -179,10 +183,10 @@ class QueuedGame:
         return _best(*(self._along(start, cached, 2.5, 0.1, far=True) for start in starts))
 
     def _rivals(self, best: Candidate, everything: Candidate) -> Iterator[Candidate]:
-        """Yields caches that differ by a program or two, each at roughly its best prices, the most promising
-        first.
+        """Yields candidates whose caches differ from `best`'s by a program or two, each at roughly its best
+        prices, the most promising first.
 
-        `everything` is a trial with all programs on offer, which says what a missing one might earn.
+        `everything` is a candidate with all programs on offer, which says what an uncached one might earn.
         """
         market, cached = self._market, best.cached
         worth = np.where(cached, best.revenue, everything.revenue) - market.cost
@@ -204,9 +208,10 @@ class QueuedGame:
             yield self._along(trial, rival, 1.4, 0.3) if hopeful else trial
 
     def _repricing_gain(self, best: Candidate, rival: Candidate) -> float:
-        """Returns the most that a rival cache is taken to gain from a common change of its thresholds.
+        """Estimates the most profit that the candidate `rival` could gain if all its thresholds were
+        rescaled.
 
-        They are near the best one's peak, so the gain is of second order in how far the sales and δ differ.
+        They are near the optimum of `best`, so the gain is of second order in how far the sales and δ differ.
         """
         cycles = self._game.queue.cycles * best.response.work
         if not cycles.any() or rival.profit == -math.inf:
@@ -254,8 +259,8 @@ class QueuedGame:
         return _best(self._idle, self._climbed(trials[best.cached.tobytes()]))
 
     def _consulted(self, trial: Candidate) -> tuple[Floats, float]:
-        """Asks the slow belief once. Returns the scale at which the stand-in agrees with it, and the error in
-        δ."""
+        """Evaluates the belief's slow formula once. Returns the scale that makes the stand-in formula agree
+        with it, and the stand-in's present relative error in δ."""
         response = trial.response
         queue = Queue(self._respond.responder.sent_market(response))
         delta = self._floor * (1 + type(self._formula)(queue).congestion(queue.demand.at(response.offload)))
@@ -271,8 +276,8 @@ class QueuedGame:
         return np.maximum(self._scale * ratio(waited, expected * (cycles > 0), pooled), 1e-9), error
 
     def _agreed(self, solve: Callable[[], Candidate], passes: int) -> tuple[Candidate, bool]:
-        """Repeats `solve` until the stand-in's δ is the slow belief's. Returns the result, and whether they
-        agree."""
+        """Repeats `solve`, rescaling the stand-in formula until its δ matches the slow formula's. Returns the
+        result, and whether the two agree."""
         if not self._consults:
             return solve(), True
 
@@ -285,8 +290,8 @@ class QueuedGame:
         return trial, error <= AGREED
 
     def _equilibrium(self, price: Floats, near: Candidate | None) -> Candidate:
-        """Returns the candidate whose thresholds are these prices plus the δ that it causes. NaN means not on
-        offer."""
+        """Returns the equilibrium at these prices, in which each threshold is the price plus the δ that
+        results. A price of NaN means that the program is not on offer."""
         cached, price = ~np.isnan(price), np.nan_to_num(price)
         shape = self._ones * self._floor
 
@@ -360,7 +365,8 @@ class QueuedGame:
         return bool(plain and waits <= _LIGHT * payment and trial.profit > -math.inf)
 
     def leaves_alone(self, blind: Plan) -> bool:
-        """Whether devices would wait so little under a plan made without queues, that `optimum` keeps it."""
+        """Whether `optimum` would keep the plan `blind`, made without queues, because devices would hardly
+        queue under it."""
         return self._is_light(self._trial(blind.threshold, blind.tie))
 
     def optimum(self, blind: Plan, method: str | None, seed: int = 0) -> Plan:

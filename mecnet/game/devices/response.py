@@ -35,7 +35,8 @@ _NOTHING = np.zeros(1)
 
 
 class Surroundings(NamedTuple):
-    """What a device's queues depend on beside the thresholds. Each is one mean for all tasks."""
+    """The conditions, other than the thresholds, that a device's queues depend on. Each is one mean for all
+    tasks."""
 
     stretch: float = 1.0
     """The stretch that devices expect of the uplink."""
@@ -46,12 +47,14 @@ class Surroundings(NamedTuple):
     refused: float = 0.0
     """The share of the tasks sent that find the station full, and run on their device after all."""
     congestion: float = 0.0
-    """The real n at the CPU, which decides whether a task that may be dropped ends in time."""
+    """The real congestion n at the station's CPU, which decides whether a task that may be dropped ends in
+    time."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Response:
-    """What devices do at these thresholds and ties. Arrays have one entry for each program."""
+    """What devices with queues offload at given thresholds and tie probabilities. Arrays have one entry for
+    each program."""
 
     threshold: Floats
     tie: Floats
@@ -63,13 +66,14 @@ class Response:
     paid: Floats
     """The share of the offloaded cycles that is not dropped at a deadline."""
     workload: Floats
-    """The mean cycles of any task."""
+    """The mean cycles of a task, whether it is offloaded or not."""
     sums: Floats
-    """The sums of `lindley`, with a row for each kind."""
+    """The sums that `lindley` makes over the sampled tasks, with a row for each kind of sum."""
 
     @property
     def saving(self) -> Floats:
-        """E[θ·L; offloaded] per task. The waits are not in it."""
+        """The mean time that offloading saves a task, before any queueing. A task that stays local counts as
+        0."""
         marginal = np.where(np.isfinite(self.threshold), self.threshold, 0.0)
         theta = ratio(self.sums[columns.SAVING], self.sums[columns.SENT_CYCLES], marginal)
         return self.workload * self.work * theta
@@ -87,7 +91,7 @@ class Response:
 
     @property
     def transmitter_wait(self) -> Floats:
-        """The wait for the device's transmitter, averaged in the same way."""
+        """The wait for the device's transmitter, averaged over all tasks, sent or not."""
         return pooled_ratio(self.sums[columns.TRANSMITTER_WAIT], self.sums[columns.TASKS])
 
     @property
@@ -101,7 +105,8 @@ class Response:
 
 
 class Responder:
-    """Runs one sample of a market's devices at any thresholds. Tasks before `since` are not counted."""
+    """Works out what devices with queues offload at any thresholds, from one fixed sample of their tasks.
+    Tasks that arise before `since` are not counted."""
 
     def __init__(self, market: Market, size: int | None = None, since: float = 0.0) -> None:
         assert market.queues is not None and isinstance(market.process, Open)
@@ -120,7 +125,8 @@ class Responder:
         self._dependent = bool(self._demand.dependent.any())
 
     def finer(self, response: Response) -> "Responder":
-        """Returns a responder whose sample is large enough to report this response, as far as allowed."""
+        """Returns a responder with a sample large enough to estimate this response precisely, up to the
+        largest size allowed."""
         if self._size >= self._finest:
             return self
         drawn = self.histories
@@ -192,10 +198,10 @@ class Responder:
         return float(self.market.popularity @ self._demand.share(threshold))
 
     def seen(self, cost: Floats, around: Surroundings) -> tuple[Floats, Floats]:
-        """Runs the sample with a `cost` for each task, which leaves its device if its θ, waits included,
-        reaches that.
+        """Runs the sample with a `cost` per cycle for each task. A task is offloaded if its θ, with its
+        device's backlog, reaches that cost.
 
-        Returns the θ that each decides by, and each program's mean wait on the device.
+        Returns the θ that each task decides by, and each program's mean queueing delay at the device.
         """
         nowhere = np.full(self._patience.size, np.inf)
         sums = self._run(nowhere, np.ones(nowhere.size), around, cost)
@@ -212,9 +218,11 @@ class Responder:
         return np.split(rows, drawn.program[rows].searchsorted(np.arange(1, self._patience.size)))
 
     def sent_market(self, response: Response, *, sampled: bool = True) -> Market:
-        """Returns a market without queues, any share of whose tasks is like those that were sent.
+        """Returns a market without device queues, whose tasks are distributed like those that `response`
+        sends.
 
-        Unless `sampled`, only their mean workload is right, and the rest is that of all tasks.
+        With `sampled=False`, only the mean workload is that of the tasks sent, and the rest is that of all
+        tasks.
         """
         market, drawn = self.market, self.histories
         plain = replace(

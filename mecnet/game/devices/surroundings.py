@@ -1,4 +1,5 @@
-"""What the tasks sent do to the devices' own queues in turn, through a band, channels, refusals and drops."""
+"""The feedback from offloaded tasks to their devices' queues, through a shared band, channels, refusals and
+drops."""
 
 from collections import deque
 from dataclasses import replace
@@ -24,7 +25,8 @@ _OVERLOADED = 1e3
 
 
 class Feedback:
-    """Finds responses whose surroundings are those that they cause.
+    """Finds the devices' response to thresholds, together with the stretch, channel wait, refusals and
+    congestion that this response itself causes.
 
     Devices expect the `stretch` given. Without one, they expect the stretch that they cause.
     """
@@ -49,8 +51,8 @@ class Feedback:
         return finer
 
     def _surroundings(self, factors: Floats) -> Surroundings:
-        """Decodes `factors`: the two stretches, 1 + the wait for a channel, 1/(1 - the refused share), and 1
-        + n."""
+        """Returns the surroundings that the fixed point's five `factors` encode. They are the two stretches,
+        1 + the wait for a channel, 1/(1 - the refused share), and 1 + the CPU's congestion."""
         up, down, channel_wait, refusals, slowdown = factors.tolist()
         expected = self._stretch or Stretch(up, down)
         real = up if self._market.uplink else expected.uplink
@@ -86,7 +88,8 @@ class Feedback:
         return factors
 
     def _guess(self, share: float) -> Floats:
-        """Returns factors on the line through the two settled responses that are nearest in this share."""
+        """Returns factors to start the fixed point from. They are interpolated from the two earlier solutions
+        whose offloaded share without queues is nearest to `share`."""
         nearest = sorted(self._settled, key=lambda settled: abs(settled[0] - share))
         if len(nearest) < 2:
             return self._last

@@ -25,11 +25,12 @@ def random_cache(market: Market, seed: int) -> Bools:
 
 
 def gibbs_sampling(market: Market, price: Callable[[Bools], Outcome], seed: int) -> Iterator[Outcome]:
-    """Walks at random over caches, from the most popular programs, and yields each priced cache for ever.
+    """Yields an endless random walk over caches, each priced by `price`. It starts from the most popular
+    programs.
 
     A step picks a program and chooses between the cache with it and the cache without it, in proportion to
-    exp(profit / temperature). Random others make room for it if need be. The temperature starts at the
-    revenue of an average program and falls with every sweep of the catalogue.
+    exp(profit / temperature). Other programs are evicted at random to make room. The temperature starts at
+    the revenue of an average program, or lower in a large catalogue, and falls with every step.
     """
     rng = np.random.default_rng(seed)
     count = market.size.size

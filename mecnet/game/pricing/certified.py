@@ -1,7 +1,8 @@
 """Stage I by branch and bound: the best cache and prices, with a proof of how near the optimum they are.
 
-It serves expected-m and Poisson queueing. A node confines the tilt (see `relaxation`) to an interval, and may
-force programs in or out, confine irregular priors to some of their knots, and confine a uniform threshold.
+It serves the belief expected-m, and queueing with Poisson arrivals. A node confines the tilt (see
+`relaxation`) to an interval. It may also force programs into or out of the cache, confine irregular priors to
+some of their knots, and confine a uniform threshold to a range.
 """
 
 import heapq
@@ -31,13 +32,14 @@ class _Limits:
     forced: Bools
     free: Bools
     window: tuple[float, float]
-    """Positions on the ladder of uniform thresholds."""
+    """The range of uniform thresholds that is allowed, as two positions on the `Ladder`."""
     spans: Spans = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class _Cut:
-    """Divides plans by whether a program is cached, by a knot of its table or, with neither, by threshold."""
+    """A way to split a branch in two: by whether `program` is cached, at a `knot` of its prior or, if both
+    are None, at the middle of the range of uniform thresholds."""
 
     program: int | None = None
     knot: int | None = None
@@ -45,7 +47,8 @@ class _Cut:
 
 @dataclass(frozen=True)
 class _End:
-    """The relaxation at one end of an interval of tilts. It also bounds any narrower limits."""
+    """The solved relaxation at one end of an interval of tilts. Its bound also holds for any narrower
+    limits."""
 
     limits: _Limits
     tilt: float
@@ -58,8 +61,8 @@ class _End:
 def certify(
     game: Game, *, uniform: bool, gap: float, budget: int, cache: Bools | None = None
 ) -> SearchResult:
-    """Returns the best plan to within `gap`, or the best after `budget` relaxations. A given `cache` is only
-    priced."""
+    """Returns a plan proven to be within `gap` of the optimum, or the best found in `budget` relaxations. If
+    `cache` is given, only its prices are searched for."""
     with stage("Bounding the profit") as bounding:
         return _Search(game, uniform, gap, cache).run(budget, bounding)
 
@@ -234,8 +237,8 @@ class _Search:
         return replace(end, cut=_Cut() if limits.window[1] - limits.window[0] > 1e-9 else cut)
 
     def _round(self, limits: _Limits, relaxed: Relaxed) -> tuple[list[Bools], _Cut | None]:
-        """Returns caches that fit and are near the relaxed one, and a cut on the split program with most at
-        stake."""
+        """Rounds the relaxation's fractional cache. Returns nearby caches that fit, and a cut on the partly
+        cached program with the most profit at stake."""
         market, taken = self._game.market, relaxed.taken
         margin = _WHOLE if market.fits(taken >= 1 - _WHOLE) else 0.0
         whole, split = taken >= 1 - margin, np.minimum(taken, 1 - taken)
@@ -273,7 +276,7 @@ class _Search:
 
     def _polish(self) -> None:
         """Solves for the best cache's exact prices. Profit is flat at its peak, so a small gap alone leaves
-        them loose."""
+        the prices imprecise."""
         cached = self._best.cached
         if self._ladder:
             self._best = self._ladder.polish(self._best)

@@ -64,8 +64,8 @@ def subsets(size: Floats, room: float) -> Bools:
 def knapsack(worth: Floats, size: Floats, room: float) -> tuple[Bools, float]:
     """Returns the best set of items that fits, and an upper bound on any set's worth.
 
-    It is dynamic programming over the (size, worth) pairs that no other pair beats and that could still win.
-    The set reaches the bound, unless there were too many such pairs to keep.
+    It uses dynamic programming over the (size, worth) pairs that are not dominated and could still be
+    optimal. The set's worth equals the bound, unless there were too many such pairs to keep.
     """
     room = usable(size, room)
     order = by_density(np.where(size <= room, worth, 0), size)

@@ -1,4 +1,5 @@
-"""Stage I under a formula: which search serves which solver, pricing and game."""
+"""Stage I, the station's choice of cache and prices: picks the search that suits the solver, the pricing and
+the game."""
 
 import math
 from dataclasses import dataclass, replace
@@ -60,10 +61,10 @@ class StageOne:
         return SearchResult(best_prices(game, cached, uniform=self.uniform), steps=1)
 
     def _by_envelope(self, game: Game, cache: Bools | None) -> SearchResult | None:
-        """Returns a certified plan by way of a simpler game, or None if that fails.
+        """Returns a certified plan found by solving a simpler game, or None if that fails.
 
-        The simpler game's δ is nowhere higher, so its best plan is the best here too if it earns the same
-        here.
+        The simpler game's δ is never higher than this game's. Its best plan is therefore the best in this
+        game too, if it earns the same in both.
         """
         for market, copies in () if game.imitates or game.market.detour else game.formula.envelope():
             simpler = Game(market, game.formula.title)

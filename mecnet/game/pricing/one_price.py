@@ -1,8 +1,8 @@
-"""The best uniform price for a cache, under a belief that has no certificate.
+"""The best uniform price for a cache, under a belief for which branch and bound does not apply.
 
-Each price tried costs an equilibrium, so those that cannot win are passed over: a higher price sells no more
+Each price tried needs an equilibrium, so prices that cannot win are skipped: a higher price sells no more
 cycles than a lower one, a lower one causes no less delay, and no price sells more than the CPU has. A limit
-on admission is the exception: a price that keeps small tasks away frees their places for large ones.
+on admission is the exception: a price that keeps small tasks away frees their slots for large ones.
 """
 
 import math
@@ -48,7 +48,7 @@ class _Trials:
         return self._outcomes[price].profit
 
     def ceiling(self, low: float, high: float) -> float:
-        """Returns the most that a price between `low` and `high` may earn."""
+        """Returns an upper bound on the profit at any price between `low` and `high`."""
         game, cached = self._game, self._cached
         if game.queue.places and cached.sum() > 1:
             return math.inf
@@ -62,7 +62,8 @@ class _Trials:
         return revenue - self._cost
 
     def summit(self, low: float, high: float) -> float:
-        """Returns `ceiling` for two tried prices around the peak. Where that is smooth, it is concave."""
+        """Returns a tighter `ceiling` between two tried prices on either side of the best one. It assumes
+        that a smooth profit is concave there."""
         between = [price for price in self._outcomes if low < price < high]
         ceiling = self.ceiling(low, high)
         if self._game.multimodal or not between:
@@ -78,8 +79,8 @@ class _Trials:
 
 
 def one_price(game: Game, guide: Outcome, beat: float) -> Outcome:
-    """Searches for the best uniform price around the `guide`'s prices. It stops early if it cannot earn
-    `beat`."""
+    """Returns the outcome at the best uniform price, searching around the prices of the outcome `guide`. It
+    stops early if the profit cannot reach `beat`."""
     used = (guide.offload > 0) & (guide.price > 0)
     if not used.any():
         return game.idle(guide.cached)
@@ -103,8 +104,8 @@ def one_price(game: Game, guide: Outcome, beat: float) -> Outcome:
 
 
 def _capacity(game: Game) -> float:
-    """Returns the most cycles that can be sold. It is finite only if devices expect an overload never to
-    end."""
+    """Returns the most cycles that can be sold. It is finite only in an open stream whose devices expect an
+    infinite delay under overload."""
     market = game.market
     if not isinstance(market.process, Open) or game.formula.blind or game.imitates or game.queue.places:
         return math.inf

@@ -19,9 +19,10 @@ ITERATIONS = 1000
 
 
 def algorithm_1(market: Market) -> SearchResult:
-    """Solves the paper's (P2): first the price at which ω_u = 0, and then the cache as a knapsack.
+    """Solves the paper's uniform-pricing problem (P2). It finds the price from the first-order condition ω_u
+    = 0, and then the cache as a knapsack.
 
-    δ counts the devices of every program, cached or not, which is what separates the price from the cache.
+    δ counts the devices of every program, cached or not, which makes the price independent of the cache.
     """
     if not isinstance(market.process, Rounds):
         raise InputError("pricing 'uniform-paper' is defined only for rounds; use 'uniform'")
@@ -70,7 +71,7 @@ def algorithm_1(market: Market) -> SearchResult:
 
 
 class Iterated(NamedTuple):
-    """Where Algorithm 2 stopped, with a row for each cache."""
+    """The result of the paper's Algorithm 2, with a row for each cache."""
 
     price: Floats
     profit: Floats
@@ -79,9 +80,10 @@ class Iterated(NamedTuple):
 
 
 def algorithm_2(market: Market, caches: Bools, iterations: int = ITERATIONS) -> Iterated:
-    """Prices each row of `caches`. In an iteration, every π_j solves ω_d = 0 at the previous prices and δ.
+    """Prices each row of `caches` by the paper's Algorithm 2. In an iteration, each price solves its
+    first-order condition ω_d = 0 at the previous prices and δ.
 
-    Nothing guarantees convergence, so it stops after `iterations` and says for which caches it got there.
+    Nothing guarantees convergence, so it stops after `iterations` and reports which caches converged.
     """
     game = Game(market, "expected-m")
     demand, others, popularity = game.demand, game.queue.others, market.popularity
@@ -113,7 +115,7 @@ def algorithm_2(market: Market, caches: Bools, iterations: int = ITERATIONS) -> 
         )
 
         def omega(asked: Floats) -> Floats:
-            """ω_d over q_j·M·L_j."""
+            """Returns the paper's first-order condition ω_d at the `asked` prices, divided by q_j·M·L_j."""
             threshold = delta + asked
             own_effect: Floats = others * popularity * demand.share(threshold)
             return rest * (demand.markup(threshold) - asked) + own_effect + spillover
@@ -144,7 +146,8 @@ def algorithm_2(market: Market, caches: Bools, iterations: int = ITERATIONS) -> 
 
 
 def enumeration(market: Market, iterations: int = ITERATIONS) -> SearchResult:
-    """Solves the paper's (P3), by taking the best of Algorithm 2's plans over every cache that fits."""
+    """Solves the paper's differentiated-pricing problem (P3), by running Algorithm 2 on every cache that fits
+    and taking the best."""
     if market.size.size > ENUMERATION_LIMIT:
         raise InputError(
             f"the solver 'enumeration' takes at most {ENUMERATION_LIMIT} programs, not {market.size.size}; "

@@ -1,9 +1,10 @@
-"""Upper bounds on the profit, from tolls that stand in for congestion and so let the programs separate.
+"""Upper bounds on the profit. Tolls replace congestion, so that each program can be optimised on its own.
 
 Congestion costs the station δ times the cycles it serves. In a Poisson stream that is a convex function of
-one load, ρ. Under expected-m it holds the product of two sums, tasks S and cycles V, and S·V = P² - D² for
-their half sum P, the load, and their half difference D, the tilt. Replacing the convex part by any tangent
-can only raise the profit, and what remains is a knapsack. The tilt is left for the caller to branch on.
+one load, ρ. Under expected-m it contains the product of two sums, the offloaded tasks S and cycles V. That
+product is P² - D², where P = (S + V)/2 is called the load and D = (S - V)/2 the tilt. Replacing the convex
+part by any tangent can only raise the profit, and what remains is a knapsack. The caller branches on the
+tilt.
 """
 
 import math
@@ -25,7 +26,8 @@ Seller = Callable[[float, float], Point]
 
 
 class CrowdingCost:
-    """Congestion under expected-m, with cycles counted in units of a typical task's workload."""
+    """The station's cost of congestion under expected-m, with cycles counted in units of a typical task's
+    workload."""
 
     def __init__(self, game: Game, tasks: float, typical: float) -> None:
         self._floor, self._typical = game.floor, typical
@@ -56,7 +58,8 @@ class CrowdingCost:
 
 
 class QueueingCost:
-    """Congestion in a Poisson stream under processor sharing: the mean number present. It has no tilt."""
+    """The station's cost of congestion in a Poisson stream under processor sharing. It is proportional to the
+    mean number of tasks at the CPU, and depends only on the load."""
 
     curvature = 0.0
     tilts = ()
@@ -94,7 +97,7 @@ class QueueingCost:
 
 
 class Answer(NamedTuple):
-    """The station's best choice at the tolls of an assumed load."""
+    """The station's best fractional cache and offloading, at the tolls that go with the load `assumed`."""
 
     assumed: float
     taken: Floats
@@ -104,12 +107,13 @@ class Answer(NamedTuple):
     totals: Totals
     load: float
     gross: float
-    """The profit before the convex cost of `load`."""
+    """The profit before the cost of congestion at `load` is subtracted."""
 
 
 @dataclass(frozen=True)
 class Relaxed:
-    """The relaxation's optimum at one tilt: `weight` of the heavy answer and the rest of the light one."""
+    """The relaxation's optimum at one tilt. It mixes two answers: `heavy`, with the higher load, in the share
+    `weight`, and `light` for the rest."""
 
     bound: float
     outward: float
@@ -128,14 +132,15 @@ class Relaxed:
 
     @cached_property
     def offload(self) -> Floats:
-        """Each program's offloading probability, among the answers that cache it."""
+        """Each program's offloading probability, averaged over the two answers by how much of the program
+        each caches."""
         weight = ratio(self.weight * self.heavy.taken, self.taken, self.weight)
         return between(self.light.point.offload, self.heavy.point.offload, weight)
 
 
 class Relaxation:
-    """The problem in which programs can be cached in part. The `forced` ones are cached, and the `free` ones
-    may be."""
+    """The station's problem, relaxed so that programs can be cached in part. The `forced` programs are
+    cached, and the `free` ones may be."""
 
     def __init__(
         self,
@@ -164,9 +169,11 @@ class Relaxation:
         return Answer(assumed, taken, point, worth, totals, load, gross)
 
     def _value(self, gross: float, load: float, tilt: float, tangent: float | None = None) -> float:
-        """Returns the relaxed profit, with the convex cost replaced by its tangent at some load.
+        """Returns the relaxed profit, with the convex cost of congestion replaced by its tangent at some
+        load.
 
-        No plan's load is below the size of its tilt, and a tangent there would make a toll negative.
+        No plan's load is below the absolute value of its tilt, and a tangent below that would make a toll
+        negative.
         """
         congestion = self._congestion
         at = max(load, abs(tilt)) if tangent is None else tangent
@@ -174,14 +181,15 @@ class Relaxation:
         return gross - cost - congestion.curvature * tilt**2
 
     def rounded(self, relaxed: Relaxed, cached: Bools, tilt: float) -> float:
-        """Returns the relaxed profit with whole programs in place of the divided ones."""
+        """Returns the relaxed profit when the cache of whole programs, `cached`, replaces the fractional
+        one."""
         latest = relaxed.latest
         answer = self._taking(cached.astype(float), latest.assumed, latest.point, latest.worth)
         return self._value(answer.gross, answer.load, tilt)
 
     def solve(self, tilt: float, guess: float, precision: Callable[[float], float]) -> Relaxed:
-        """Searches for the tangent that gives the lowest bound, and stops within `precision(bound)` of that
-        bound."""
+        """Solves the relaxation at one tilt. It searches from the load `guess` for the tangent that gives the
+        lowest bound on the profit, and stops within `precision(bound)` of that bound."""
         congestion, least = self._congestion, abs(tilt)
         assumed, bound, outward = max(guess, least), math.inf, math.inf
         light: Answer | None = None

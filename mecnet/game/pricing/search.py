@@ -1,7 +1,7 @@
-"""Stage I by local search, for the beliefs that have no certificate.
+"""Stage I by local search, for the beliefs to which branch and bound does not apply.
 
-Tolls do the work here too: at any outcome they say what each program's tasks cost the station at the margin,
-and so which prices to move towards and which changes of the cache to try first.
+The search follows the tolls, which say what each program's tasks cost the station at the margin. They show
+which prices to move towards, and which changes of the cache to try first.
 """
 
 import math
@@ -60,8 +60,8 @@ def search(game: Game, *, uniform: bool, budget: int) -> SearchResult:
 
 
 def rivals(game: Game, outcome: Outcome, *, uniform: bool) -> Iterator[Bools]:
-    """Yields caches that may earn more: first large moves towards the one that the tolls favour, then single
-    changes."""
+    """Yields caches that may earn more than the outcome's: first large moves towards the cache that the tolls
+    favour, then changes of single programs."""
     size, room, cached = game.market.size, game.market.room, outcome.cached
     point = game.demand.at(outcome.offload)
     tolls, tasks = game.tolls(point), game.queue.tasks(game.queue.totals(point))
@@ -115,8 +115,8 @@ def _ascend(game: Game, cached: Bools, beat: float) -> Outcome:
 
 
 def _answer(game: Game, tolls: Tolls, present: Point) -> Point:
-    """Returns the station's best response to these tolls, with the rebate valued at the present
-    thresholds."""
+    """Returns the offloading that earns the station most at these tolls. The time that devices save, which
+    earns the tolls' `rebate`, is taken at the `present` thresholds."""
     answer = game.respond(tolls.per_cycle, tolls.per_task)
     if not tolls.rebate:
         return answer
@@ -125,8 +125,8 @@ def _answer(game: Game, tolls: Tolls, present: Point) -> Point:
 
 
 def _target(game: Game, outcome: Outcome) -> Floats:
-    """Returns the offloading to move towards: the best response to the present tolls, scaled to the level
-    that it causes."""
+    """Returns the offloading probabilities to move towards. They are the best response to the present tolls,
+    after scaling those tolls to the level that the response itself causes."""
     cached, cycles = outcome.cached, game.queue.cycles * outcome.cached
     trickle = 1e-3 * game.respond(game.floor, 0.0).offload * cached
     point = game.demand.at(outcome.offload if outcome.offload.any() else trickle)

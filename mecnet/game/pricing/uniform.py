@@ -1,4 +1,5 @@
-"""One price for all programs. When they share δ too, they share one threshold, and that is all to search."""
+"""The search for one price for all programs. When they share δ too they share one threshold, so the search
+has only one dimension."""
 
 import math
 from functools import lru_cache
@@ -19,10 +20,12 @@ _ENTRIES = 8_000_000
 
 
 class Ladder:
-    """Every decision that devices can share, in order from most offloading to none.
+    """Numbers every pair of a common threshold and a tie probability by a position, from the most offloading
+    to none.
 
-    From an even position to the next, the threshold rests on a mark while its tie falls from 1 to 0. From
-    an odd one, it climbs to the next mark. Every atom is a mark, so offloading never jumps.
+    The marks are the atoms of θ and the two extreme thresholds. From an even position to the next, the
+    threshold stays on a mark while the tie probability falls from 1 to 0. From an odd position, the threshold
+    rises to the next mark. Offloading is therefore continuous in the position.
     """
 
     def __init__(self, game: Game) -> None:
@@ -54,8 +57,8 @@ class Ladder:
         return self._game.outcome(cached, offload * cached, threshold - delta, delta)
 
     def seller(self, low: float, high: float) -> Seller:
-        """Returns a `Seller` that bounds the sales between two positions, by letting each program have its
-        own threshold."""
+        """Returns a `Seller` that gives an upper bound for the thresholds between two positions, by letting
+        each program choose its own threshold in that range."""
         game, demand = self._game, self._game.demand
         many, few = self._point(low), self._point(high)
         tabled, per_cycle_of = demand.tabled, ratio(np.ones(demand.count), game.market.workload, 1.0)
@@ -75,7 +78,8 @@ class Ladder:
         return sell
 
     def polish(self, outcome: Outcome) -> Outcome:
-        """Returns the outcome at the peak of the profit nearest to this one's threshold."""
+        """Returns the outcome at the local maximum of the profit that is nearest to the threshold of
+        `outcome`."""
         if not outcome.offload.any():
             return outcome
         threshold = float((outcome.price + outcome.delta).max())
@@ -92,8 +96,8 @@ class Ladder:
 def scan(game: Game, *, gap: float, budget: int, cache: Bools | None = None) -> SearchResult:
     """Returns the best uniform price for `cache`, or for the best of all caches of a small catalogue.
 
-    Each pass bounds the profit of every cache on every stretch of the ladder, discards the caches and the
-    stretches that cannot win, and divides the remaining stretches in four.
+    Each pass bounds the profit of every cache on every interval of thresholds, discards the caches and the
+    intervals that cannot win, and divides the remaining intervals in four.
     """
     ladder, best = Ladder(game), game.idle(cache)
     caches = _distinct_caches(game) if cache is None else cache[None]
@@ -132,8 +136,8 @@ def scan(game: Game, *, gap: float, budget: int, cache: Bools | None = None) -> 
 
 
 def _delta(game: Game, offload: Floats, cycles: Floats) -> Floats:
-    """Returns δ for whole arrays of totals. Both kinds of load are linear, so they scale from the value for
-    one unit."""
+    """Returns δ for arrays of the offloaded share of the tasks and the offloaded cycles per task. The load is
+    linear in these, so it is scaled from its value for one unit."""
     unit = Totals(1.0, 1.0, 0.0)
     if game.formula.certificate == "queueing":
         speedup = game.market.speedup
@@ -143,8 +147,8 @@ def _delta(game: Game, offload: Floats, cycles: Floats) -> Floats:
 
 
 def _distinct_caches(game: Game) -> Bools:
-    """Returns every cache that fits and holds only programs that could pay, without swaps of interchangeable
-    ones."""
+    """Returns every cache that fits and holds only programs that could make a profit. Of caches that differ
+    only by interchangeable programs, it keeps one."""
     caches = subsets(game.market.size, game.market.room)
     caches = caches[~caches[:, game.ceiling <= 0].any(axis=1)]
     order = np.argsort(game.interchangeable, kind="stable")

@@ -31,10 +31,10 @@ _Bands = tuple[Workload, ...]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Empirical(Prior):
-    """A prior given by knots, from the highest θ to the lowest.
+    """A prior given as a table, whose rows (its knots) run from the highest θ to the lowest.
 
-    Between two knots `offload`, `work`, `saving` and the product of `work` and `threshold` are all linear,
-    so takings at any linear toll peak at a knot. An atom is two knots with one threshold, and a gap in the
+    Between two knots `offload`, `work`, `saving` and the product of `work` and `threshold` are all linear, so
+    revenue minus any linear toll peaks at a knot. An atom is two knots with one threshold, and a gap in the
     support is two knots with one `offload`.
     """
 
@@ -42,14 +42,17 @@ class Empirical(Prior):
     work: Floats
     threshold: Floats
     saving: Floats
-    """E[θ·L; offloaded] over the mean workload."""
+    """At each knot, the mean time that offloading saves a task, divided by the mean workload. A task that
+    stays local counts as 0."""
     samples: int
     band_edges: Floats
-    """Offloading probabilities that cut the tasks into bands. Empty unless θ depends on the workload."""
+    """The offloading probabilities that divide the tasks into bands of similar θ, each with its own
+    distribution of workloads. It is empty unless θ depends on the workload."""
     banding: _Bands | Callable[[], "Empirical"]
-    """The `bands`, or a function that makes this prior again with them."""
+    """The value of `bands`, or a function that rebuilds this prior with them, so that they are made only on
+    demand."""
     weights_digest: bytes = b""
-    """Tells apart priors that differ only in their `bands`."""
+    """A hash of the samples' workloads, which tells apart priors that differ only in their `bands`."""
 
     def __post_init__(self) -> None:
         for column in self.columns:
@@ -61,7 +64,7 @@ class Empirical(Prior):
 
     @cached_property
     def bands(self) -> _Bands:
-        """Each band's workloads, over the mean workload of all tasks."""
+        """The distribution of workloads in each band of θ, divided by the mean workload of all tasks."""
         return self.banding().bands if callable(self.banding) else self.banding
 
     def rescaled(self, shift: float, scale: float) -> "Empirical":
@@ -109,7 +112,8 @@ class Empirical(Prior):
 
     @cached_property
     def regular(self) -> bool:
-        """Whether Assumption 1 holds wherever a price could fall, allowing for sampling noise."""
+        """Whether the paper's Assumption 1 holds over the prices that could be optimal: there is no large
+        atom, and revenue is concave to within sampling noise."""
         if np.any(self.atoms[1] > 0.02):
             return False
         takings = self.work * self.threshold
@@ -169,7 +173,7 @@ def from_samples(
 
 @lru_cache(maxsize=8)
 def _grid(samples: int) -> Ints:
-    """Returns the ranks at which so many samples of a density are cut into cells."""
+    """Returns the ranks at which to cut this number of samples of a continuous distribution into cells."""
     first = min(_FIRST / samples, _LAST)
     low, high = math.log(first / (1 + _LAST)), math.log((1 + first) / _LAST)
     odds = np.exp(np.linspace(low, high, math.ceil((high - low) / min(4 * _CELL / samples, _WIDEST)) + 1))
@@ -178,11 +182,12 @@ def _grid(samples: int) -> Ints:
 
 
 def _cells(theta: Floats, continuous: bool) -> tuple[Floats, Ints, Bools]:
-    """Cuts falling samples into cells. Returns the samples, the ranks of the cuts, and which border an atom.
+    """Cuts samples of θ, in falling order, into cells. Returns the samples, the ranks of the cuts, and which
+    cuts border an atom.
 
     Samples that differ only by rounding are merged into one atom, as devices see them. A chain of such
-    neighbours may span more than devices take for a tie. It is left as it is, and since rounding alone makes
-    some of its points equal, an atom there takes more of them.
+    samples may span more than devices count as a tie. Such a chain is not merged, and more of its samples
+    must be equal to make an atom, since rounding alone makes some of them equal.
     """
     apart = theta[:-1] - theta[1:] > _ROUNDING * np.abs(theta[1:])
     if continuous and apart.all():
@@ -202,7 +207,8 @@ def _cells(theta: Floats, continuous: bool) -> tuple[Floats, Ints, Bools]:
 
 
 def _band_cuts(edges: Ints) -> Ints:
-    """Returns the ranks that cut the tasks into bands: every edge if they are few."""
+    """Returns the ranks that divide the tasks into bands of similar θ. If there are few cells, each is a
+    band."""
     return (
         edges if edges.size <= _BANDS else np.union1d([0], edges[edges.searchsorted(_BAND_ENDS * edges[-1])])
     )

@@ -39,19 +39,22 @@ class Family(Prior):
 
     @abstractmethod
     def density(self, threshold: Floats) -> Floats:
-        """The density, f."""
+        """Returns the probability density f of θ at the threshold."""
 
     @abstractmethod
     def markup(self, threshold: Floats) -> Floats:
-        """Returns (1 - F)/f. Where f = 0, it is infinite below the support and 0 above it."""
+        """Returns the inverse hazard rate (1 - F)/f. Where f = 0, it is infinite below the support and 0
+        above it."""
 
     @abstractmethod
     def saving(self, offload: Floats) -> Floats:
-        """E[θ; θ is in the top `offload`]."""
+        """Returns the mean of θ over all tasks, counting as 0 those outside the share `offload` with the
+        highest θ."""
 
     @abstractmethod
     def _monopoly(self, toll: Floats) -> Floats:
-        """Returns the threshold whose virtual value equals the toll, kept within the support."""
+        """Returns the threshold that earns most when each cycle costs `toll`. There the virtual value θ - (1
+        - F)/f equals the toll, unless that lies outside the support."""
 
     def at(self, offload: Floats) -> Point:
         return Point(offload, offload, self.quantile(offload))
@@ -180,7 +183,8 @@ class _Gaussian(Family):
 
     @abstractmethod
     def _stretch(self, score: Floats) -> tuple[Floats | float, float]:
-        """The derivative of the value by the score, and that derivative's rate of growth."""
+        """Returns the derivative of θ with respect to the normal score, and that derivative's relative rate
+        of growth."""
 
     def quantile(self, offload: Floats) -> Floats:
         return self._value(_score_of(offload))
@@ -197,7 +201,7 @@ class _Gaussian(Family):
         return _mills(score) * self._stretch(score)[0]
 
     def _virtual(self, score: Floats) -> tuple[Floats, Floats]:
-        """The virtual value, and its derivative by the score."""
+        """Returns the virtual value θ - (1 - F)/f, and its derivative with respect to the normal score."""
         mills = _mills(score)
         stretch, growth = self._stretch(score)
         return self._value(score) - mills * stretch, stretch * (2 - mills * (score + growth))
@@ -237,7 +241,7 @@ class NormalPrior(_Gaussian):
 
 @dataclass(frozen=True)
 class LogNormalPrior(_Gaussian):
-    """`mean` and `std` are those of θ, not of its logarithm."""
+    """θ is lognormal. `mean` and `std` are those of θ, not of its logarithm."""
 
     def __post_init__(self) -> None:
         self._require(self.std == 0 or min(self.mean, self.std) > 0, "mean > 0 and std ≥ 0")

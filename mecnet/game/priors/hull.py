@@ -1,4 +1,5 @@
-"""The least concave curve above some points. It is compiled, since SciPy's takes longer to import."""
+"""The upper concave hull of a prior's revenue curve. It is compiled here, since SciPy's hull takes longer to
+import."""
 
 from mecnet.arrays import Floats, Ints
 from mecnet.compiled import compiled
@@ -6,9 +7,10 @@ from mecnet.compiled import compiled
 
 @compiled
 def upper_hull(work: Floats, threshold: Floats, corners: Ints) -> int:
-    """Writes the corners of the hull of work × threshold to `corners`, and returns how many there are.
+    """Finds the upper concave hull of revenue (work × threshold) against work. Writes the indices of its
+    corners to `corners`, and returns how many there are.
 
-    It passes over knots that add no work, and ends where the threshold is no longer positive.
+    It skips knots that add no work, and ends where the threshold is no longer positive.
     """
     corners[0], count = 0, 1
     for new in range(1, len(work)):

@@ -34,7 +34,8 @@ def _between(knots: Floats, row: int, end: int, fraction: float) -> float:
 
 @compiled
 def points_at(knots: Floats, spans: Ints, values: Floats) -> None:
-    """From an offloading probability, finds the work, the threshold, the saving and the knot reached."""
+    """Looks up the work, the threshold, the saving and the first knot reached, for each offloading
+    probability in the first row of `values`."""
     for i in range(values.shape[1]):
         first, last, offload = spans[i % len(spans), 0], spans[i % len(spans), 1], values[OFFLOAD, i]
         reached = _first(knots, OFFLOAD, 1.0, first, last, offload, False)
@@ -48,8 +49,8 @@ def points_at(knots: Floats, spans: Ints, values: Floats) -> None:
 
 @compiled
 def sums_at(knots: Floats, spans: Ints, programs: Ints, values: Floats) -> None:
-    """From an offloading probability, interpolates every other row of `knots`, whatever those hold. Only
-    the `programs` have spans."""
+    """Interpolates the remaining rows of `knots` at each offloading probability in the first row of `values`.
+    Only the columns listed in `programs` are filled, and `spans` has a row for each of those."""
     for i, j in enumerate(programs):
         first, last, offload = spans[i, 0], spans[i, 1], max(values[OFFLOAD, j], 0.0)
         end = min(max(_first(knots, OFFLOAD, 1.0, first, last, offload, False), first + 1), last)
@@ -74,7 +75,8 @@ def _reaching(knots: Floats, first: int, last: int, threshold: float, ties: bool
 
 @compiled
 def shares_at(knots: Floats, spans: Ints, values: Floats) -> None:
-    """From a threshold and a tie, finds the offloading probability."""
+    """Looks up the offloading probability for each threshold and tie probability in the first two rows of
+    `values`."""
     for i in range(values.shape[1]):
         first, last = spans[i % len(spans), 0], spans[i % len(spans), 1]
         share = _reaching(knots, first, last, values[0, i], True)
@@ -93,10 +95,10 @@ def _takings(knots: Floats, knot: int, per_cycle: float, per_task: float) -> flo
 def best_knots(
     knots: Floats, spans: Ints, hull: Ints, falls: Floats, hull_spans: Ints, dependent: Bools, values: Floats
 ) -> None:
-    """From tolls per cycle and per task, finds the offloading, work and threshold of the most profitable knot
-    within each span.
+    """Finds each program's most profitable knot within its span, at the tolls per cycle and per task in the
+    first two rows of `values`. Writes the knot's offloading, work and threshold to the other rows.
 
-    `hull` has the corners of each table's hull, `falls` minus the slope after each, and `hull_spans` each
+    `hull` has the corners of each table's hull, `falls` the negated slope after each, and `hull_spans` each
     program's first and last corners.
     """
     for j in range(len(spans)):
@@ -130,8 +132,11 @@ def best_knots(
 
 @compiled
 def spans_between(knots: Floats, spans: Ints, values: Floats) -> None:
-    """From the offloading and threshold of two points, the first with less offloading, finds the first and
-    last knots between them. The last comes before the first if there is none."""
+    """Finds each program's first and last knots between two points of its demand curve. If there is none, the
+    last comes before the first.
+
+    `values` gives each point's offloading and threshold, the point with less offloading first.
+    """
     for j in range(len(spans)):
         first, last = spans[j, 0], spans[j, 1]
         values[4, j] = max(

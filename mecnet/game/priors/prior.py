@@ -6,23 +6,26 @@ from typing import NamedTuple
 from mecnet.arrays import Floats
 
 BAND = 2e-10
-"""A θ within this share of the threshold is a tie. The two are computed apart, so last bits may differ."""
+"""The relative distance from the threshold within which a θ counts as tied. The two are computed separately,
+so their last bits may differ."""
 TIE = 1e-7
-"""The same among several places, whose costs are found less precisely."""
+"""The relative difference within which the costs of several places count as tied. It is wider than `BAND`,
+since those costs are found less precisely."""
 ATOM_WIDTH = BAND / 2
-"""Values of θ that all lie within this share of one another are planned for as one. The solvers
-find a threshold to about 1e-13, so they can divide any wider spread."""
+"""The relative spread within which the solvers treat values of θ as one atom. They find a threshold to about
+1e-13, so they can divide any wider spread."""
 
 
 class Point(NamedTuple):
-    """The tasks with the highest θ, up to some share of all tasks. One entry for each program."""
+    """A point on each program's demand curve: the tasks with the highest θ, which are those that offload."""
 
     offload: Floats
-    """Their share of the tasks (s)."""
+    """The share of the program's tasks that offloads, s."""
     work: Floats
-    """Their share of the cycles, which equals `offload` unless θ depends on the workload."""
+    """The share of the program's cycles that is offloaded. It equals `offload` unless θ depends on the
+    workload."""
     threshold: Floats
-    """The lowest θ among them."""
+    """The lowest θ among the tasks that offload."""
 
 
 class Prior(ABC):
@@ -35,5 +38,5 @@ class Prior(ABC):
 
     @property
     def constant(self) -> float | None:
-        """The only value of a named distribution that has no spread."""
+        """The single value of θ if this is a named distribution with no spread, and otherwise None."""
         return None

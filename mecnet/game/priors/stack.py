@@ -1,4 +1,4 @@
-"""Many programs' tables laid end to end, so that one call serves them all."""
+"""The tables of many programs' sampled priors, concatenated so that one call looks up all of them."""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
@@ -15,13 +15,14 @@ Spans = Mapping[int, tuple[int, int]]
 
 
 def spans_of(lengths: list[int]) -> Ints:
-    """Returns the first and last places of pieces of these lengths, laid end to end."""
+    """Returns the first and last index of each piece, when pieces of these lengths are concatenated."""
     ends = np.cumsum(lengths)
     return np.column_stack([ends - lengths, ends - 1])
 
 
 class Stack:
-    """The tables of several programs. The last axis of every argument runs over those programs."""
+    """The sampled priors of several programs, in one table. The last axis of every argument runs over those
+    programs."""
 
     def __init__(self, tables: Sequence[Empirical]) -> None:
         numbers = {table: number for number, table in enumerate(dict.fromkeys(tables))}
@@ -33,7 +34,8 @@ class Stack:
         self._knots = np.array([np.concatenate(column) for column in columns])
 
     def _look_up(self, lookup: Callable[..., None], answers: int, *arguments: Floats | float) -> Floats:
-        """Returns a row for each argument, and then one for each answer."""
+        """Runs a compiled look-up on the tables. Returns a row for each argument, and then one for each
+        answer."""
         values = np.empty((len(arguments) + answers, *np.shape(arguments[0])))
         for row, argument in enumerate(arguments):
             values[row] = argument
@@ -63,7 +65,8 @@ class Stack:
 
     @cached_property
     def _hulls(self) -> tuple[Ints, Floats, Ints]:
-        """Every hull's knots, minus the slope that follows each, and each program's span of them."""
+        """The corners of all the tables' concave hulls, the negated slope after each corner, and each
+        program's first and last corners."""
         hulls = [table.hull() for table in self._tables]
         lengths = [hull.size for hull in hulls]
         knots, spans = np.concatenate(hulls) + self._table_spans[:, 0].repeat(lengths), spans_of(lengths)
@@ -87,7 +90,8 @@ class Stack:
         return self._best(per_cycle, per_task, allowed)
 
     def best_between(self, few: Point, many: Point) -> Callable[[float, Floats], Point]:
-        """Returns `best` for the part of each demand curve between two of its points, which count too."""
+        """Returns a function from tolls to each program's most profitable point between `few` and `many` on
+        its demand curve, both included."""
         ends = few.offload, few.threshold, many.offload, many.threshold
         spans = np.ascontiguousarray(self._look_up(lookups.spans_between, 2, *ends)[4:].T, np.int64)
         empty, programs = spans[:, 0] > spans[:, 1], np.arange(len(spans))

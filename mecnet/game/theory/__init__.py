@@ -1,1 +1,1 @@
-"""The formulas for delay, and what may be claimed of each."""
+"""The formulas for delay, and the conditions under which each is exact, a bound or an approximation."""

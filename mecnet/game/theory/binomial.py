@@ -1,6 +1,7 @@
 """Means over the number of tasks at a CPU, when each of `others` devices independently has one there.
 
-A CPU's slowdown is a sum of `Hinges`, one for cores, and the mean of a hinge is an incomplete beta function.
+A CPU's slowdown with n tasks is a weighted sum of hinge functions max(n - c, 0), and plain cores need only
+one. The mean of a hinge is an incomplete beta function.
 """
 
 import numpy as np
@@ -18,7 +19,8 @@ def _at_least(count: float, trials: float, chance: Floats) -> Floats | float:
 
 
 def mean_of(hinges: Hinges, others: float, chance: Floats) -> Floats:
-    """Returns the mean of the hinges at n = 1 + K, where K is binomial. Each chance gives one mean."""
+    """Returns the mean of the hinge functions' sum at n = 1 + K tasks, where K is binomial with `others`
+    trials. There is one mean for each probability in `chance`."""
     mean = np.zeros(chance.shape)
     for point, weight in hinges:
         excess = others * chance * _at_least(point - 1, others - 1, chance)
@@ -27,6 +29,6 @@ def mean_of(hinges: Hinges, others: float, chance: Floats) -> Floats:
 
 
 def slope_of(hinges: Hinges, others: float, chance: Floats) -> Floats:
-    """Returns the derivative of `mean_of` by the mean of K."""
+    """Returns the derivative of `mean_of` with respect to the mean number of other tasks."""
     parts = (weight * _at_least(point - 1, others - 1, chance) for point, weight in hinges)
     return np.asarray(sum(parts, np.zeros(chance.shape)))

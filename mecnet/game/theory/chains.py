@@ -1,7 +1,8 @@
-"""The number of tasks on a CPU that they share: birth–death chains, with P(n) ∝ Π a/φ(k) for k ≤ n.
+"""Birth–death chains for the number of tasks that share a CPU, with P(n) ∝ Π a/φ(k) for k ≤ n.
 
-They hold whatever the workloads, unless a limit on concurrency makes tasks wait. `load` is the work offered
-in cores, a. A congestion n means that a cycle takes 1 + n times as long as on a core of its own.
+They hold for any distribution of workloads, unless a limit on concurrency makes tasks wait. `load` is the
+offered work a, in cores, and φ(k) the speed-up with k tasks. A congestion n means that a cycle takes 1 + n
+times as long as on a core of its own.
 """
 
 import math
@@ -41,8 +42,8 @@ def erlang_c(cores: int, load: Floats) -> Floats:
 
 
 def congestions(speedup: Speedup, load: Floats, places: float = math.inf) -> Floats:
-    """Returns the congestion of a Poisson stream at each load. Without a limit on `places`, each must be
-    below the capacity; on c cores it is then ErlangC/(c - a)."""
+    """Returns the congestion of a Poisson stream at each load, with `places` admission slots. If those are
+    unlimited, each load must be below the capacity; on c cores the congestion is then ErlangC/(c - a)."""
     if places == math.inf and (speedup.linear or speedup.cores):
         waiting = load if speedup.linear else erlang_c(int(speedup.capacity), load)
         return waiting / (speedup.capacity - load)
@@ -55,8 +56,8 @@ def congestions(speedup: Speedup, load: Floats, places: float = math.inf) -> Flo
 
 
 def marginal_congestion(speedup: Speedup, load: float) -> float:
-    """Returns the derivative by the load of the mean number of tasks present, a·(1 + n). The curve must be
-    linear, or that of cores: only then is that number known to be convex."""
+    """Returns the derivative of the mean number of tasks at the CPU with respect to the load. The speed-up
+    must be linear, or that of plain cores: only then is that number known to be convex."""
     if speedup.linear:
         return 1 / (1 - load / speedup.capacity) ** 2
     assert speedup.cores
@@ -66,9 +67,9 @@ def marginal_congestion(speedup: Speedup, load: float) -> float:
 
 def poisson(speedup: Speedup, load: float, places: int | None = None, uploading: float = 0.0) -> SteadyState:
     """Returns the steady state of Poisson arrivals, which are refused when `places` tasks are at the CPU or
-    on their way. Without such a limit, the congestion is infinite under overload.
+    uploading. Without such a limit, the congestion is infinite under overload.
 
-    `uploading` is the mean number that would be on their way if none were refused.
+    `uploading` is the mean number of tasks that would be uploading if none were refused.
     """
     if places is None:
         if load >= speedup.capacity:
@@ -86,16 +87,18 @@ def poisson(speedup: Speedup, load: float, places: int | None = None, uploading:
 
 @lru_cache(maxsize=64)
 def _head(speedup: Speedup, states: int) -> tuple[Ints, Floats, Floats]:
-    """Returns, for each of the chain's first `states`, the steps up to the state after them all, Σ log φ over
-    those steps, and the congestion of a task that arrives in it."""
+    """Returns three arrays over the chain's first `states`, from the highest state down to the empty one: the
+    number of steps up to the state numbered `states`, Σ log φ over those steps, and the congestion that a
+    task meets if it arrives in the state."""
     count = np.arange(states, 0, -1)
     return count[::-1], np.log(speedup(count)).cumsum(), speedup.slowdown(count) - 1
 
 
 def _chain(speedup: Speedup, load: Floats, places: float) -> tuple[Floats, Floats, Floats]:
-    """Returns the fields of `SteadyState` at each load. Beyond the curve's knee the weights are geometric.
+    """Returns the fields of `SteadyState` at each load, with `places` admission slots.
 
-    Weights are logarithms, relative to that of the knee.
+    The states' weights are kept as logarithms, relative to the state at which the speed-up stops changing
+    (its knee). Above that state they are geometric.
     """
     knee, capacity = int(min(speedup.knee, places, _MOST_STATES)), speedup.capacity
     (steps, rates, met), log_load = _head(speedup, knee), np.log(np.maximum(load, 1e-300))
@@ -128,7 +131,8 @@ def _geometric(growth: Floats, terms: float) -> tuple[Floats, Floats]:
 
 
 def _met(speedup: Speedup, present: Ints, chances: Floats, refused: float) -> SteadyState:
-    """Returns the steady state for admitted tasks, which find so many others `present` with these chances."""
+    """Returns the steady state for admitted tasks, which find each number of other tasks in `present` with
+    the probability in `chances`."""
     count, in_line = present + 1, 0.0
     if speedup.concurrency < count[-1]:
         in_line = float(chances @ np.maximum(count - speedup.concurrency, 0)) / speedup.capacity
@@ -136,9 +140,10 @@ def _met(speedup: Speedup, present: Ints, chances: Floats, refused: float) -> St
 
 
 def _behind_uploads(speedup: Speedup, load: float, places: int, uploading: float) -> SteadyState:
-    """Works out `poisson` when uploads hold places too, as two independent queues whose sum must fit.
+    """Returns `poisson`'s steady state when uploads take admission slots too. Uploads and the CPU are two
+    independent queues whose total length is at most `places`.
 
-    A task that is admitted meets the steady state of one place fewer.
+    An admitted task sees the steady state of a station with one slot fewer.
     """
     count = np.arange(1, places + 1)
     at_cpu = np.append(0.0, np.log(load / speedup(count)).cumsum())
@@ -151,7 +156,8 @@ def _behind_uploads(speedup: Speedup, load: float, places: int, uploading: float
 def closed(
     speedup: Speedup, others: int, service: float, away: float, places: int | None = None
 ) -> SteadyState:
-    """Returns the steady state that a device meets among `others`, each `away` so long between its tasks.
+    """Returns the steady state that a task meets in a closed stream with `others` other devices. Each device
+    alternates between `service` seconds of work for the CPU and `away` seconds elsewhere.
 
     This is what mean value analysis gives, without its pass over every population. On cores, only the states
     within ten standard deviations of the mode count. A slower curve can have its modes anywhere above that.
@@ -174,10 +180,11 @@ def closed(
 
 
 def regularity(devices: int, utilisation: float, variance: float) -> float:
-    """Returns the wait among periodic devices of random phase, over that in a Poisson stream of equal load.
+    """Returns the ratio of the queueing delay with periodic devices of random phase to that in a Poisson
+    stream of equal load.
 
-    `variance` is that of the work at a tick, over its mean square. At 0 this is Eckberg's nD/D/1 queue,
-    and at 1 a Poisson stream less a device's own share; in between it interpolates.
+    `variance` is that of a device's work at a tick, divided by its mean square. At 0 this is Eckberg's nD/D/1
+    queue, and at 1 a Poisson stream less a device's own share; in between it interpolates.
     """
     if utilisation >= 1 or utilisation <= 0:
         return 1.0

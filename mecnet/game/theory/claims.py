@@ -1,4 +1,4 @@
-"""What may be claimed of a formula in a given setting."""
+"""Labels that say whether a prediction is exact, a bound or an approximation, and why."""
 
 from typing import Literal, NamedTuple, TypedDict
 
@@ -13,16 +13,17 @@ class Label(TypedDict):
 
 
 class Conditions(NamedTuple):
-    """What a label depends on, beyond the market."""
+    """The facts about a run, other than its market, that decide whether a formula is exact."""
 
     used: Bools
-    """The programs that are offloaded."""
+    """A mask of the programs that are offloaded."""
     dependence: str | None = None
-    """Why tasks are not the independent draws from one distribution that every formula assumes."""
+    """Why tasks are not the independent draws from one distribution that every formula assumes, or None if
+    they are."""
     simultaneous: bool = False
     """Whether every offloaded task takes equally long to reach the CPU."""
     instant: bool = False
-    """Whether that takes no time, and nor does the way back."""
+    """Whether tasks reach the CPU, and their results return, in no time."""
 
 
 def exact(reason: str) -> Label:
@@ -46,8 +47,8 @@ def absent(reason: str) -> Label:
 
 
 def weakest(labels: list[Label]) -> Label:
-    """Returns the label of a mean over stations with these labels. Those without a prediction are left
-    out."""
+    """Returns the label of a mean over stations, which is the weakest of the stations' labels. Stations
+    without a prediction are left out."""
     given = [label for label in labels if label["status"]] or labels
     loose = [label for label in given if label["status"] == "approximation"]
     bounds = [label for label in given if label["status"] == "bound"]

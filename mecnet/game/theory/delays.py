@@ -1,4 +1,4 @@
-"""What theory expects of a market at given offloading probabilities."""
+"""Predicts a market's delays and loads at given offloading probabilities."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -31,24 +31,26 @@ _AS_FLUID = "the wait for other devices is that of a band shared in time, whatev
 
 
 class LinkDelays(NamedTuple):
-    """The offloaded tasks' uploads or downloads."""
+    """The predicted delays and load of the offloaded tasks' uploads or downloads."""
 
     alone: Floats
-    """Each program's mean time on the band, with the band to itself. Waits for access are not in it."""
+    """Each program's mean transfer time on an idle band, without the access delay."""
     delay: Floats
-    """The same among the other tasks, with any wait for a channel. It is NaN under overload."""
+    """Each program's mean transfer time among the other tasks, with any wait for a channel. It is NaN under
+    overload."""
     load: float
     """The load that an open stream offers to a shared band, or to each of limited channels. Otherwise NaN."""
 
 
 class Prediction:
-    """Theory's figures for a market, with an entry for each program. Make one with `predict`, `predict_at` or
-    `predict_plan`."""
+    """The predicted delays and loads of a market, with an entry for each program. Make one with `predict`,
+    `predict_at` or `predict_plan`."""
 
     def __init__(
         self, market: Market, offload: Floats, stretch: Stretch, response: Response | None = None
     ) -> None:
-        """With the `response` of devices that have queues, the market is that of the tasks sent."""
+        """If devices have queues, `response` says what they send, and `market` describes only the tasks
+        sent."""
         self._market, self._stretch, self._response = market, stretch, response
         self._queue = queue = Queue(as_seen(market, stretch))
         self._point = queue.demand.at(offload)
@@ -76,8 +78,8 @@ class Prediction:
         """The share of the offloaded tasks that find the station full."""
 
     def _channel_formula(self, cycle: float) -> Floats:
-        """Each program's wait by the formulas of a first-come-first-served queue with a server for each
-        channel. A closed stream has `cycle` seconds from task to task."""
+        """Returns each program's wait for a channel, from a first-come-first-served queue with a server for
+        each channel. In a closed stream, `cycle` is the time between a device's tasks, in seconds."""
         band, offload, channels = (
             band_of(self._market, self._stretch),
             self.offload,
@@ -119,16 +121,18 @@ class Prediction:
 
     @property
     def buffer_wait(self) -> Floats:
-        """On a slotted uplink, the wait behind a device's own uploads, which is a part of the uplink's delay.
+        """The mean time that an upload waits behind its own device's earlier ones on a slotted uplink, and 0
+        on any other. It is a part of the uplink's delay.
 
-        Like `device_wait`, it is a mean over all tasks.
+        Like `device_wait`, it is a mean over all tasks, sent or not.
         """
         slotted = self._market.uplink == "slots"
         return self._response.transmitter_wait if self._response and slotted else np.zeros(self.offload.size)
 
     @cached_property
     def access(self) -> Floats:
-        """Each program's mean wait for access to the uplink: a lone upload less its time on the band."""
+        """Each program's mean access delay: the time of an upload on an idle uplink, minus its time on the
+        band."""
         offload, uploads = self._point.offload, self.market.uploads
         assert uploads is not None
         used, access = np.flatnonzero(offload), np.zeros(offload.size)
@@ -264,9 +268,9 @@ class Prediction:
 
 
 def at_random(market: Market, covered: Floats) -> Market:
-    """Returns the market of devices that offload whatever their θ, so that the tasks sent are like the rest.
+    """Returns the market as it is when devices offload at random, so that the tasks sent are like all others.
 
-    `covered` is the share of each program's tasks that has a link.
+    `covered` is the share of each program's tasks whose device is in coverage.
     """
     demand = demand_of(market.priors)
     means = ratio(demand.saving(covered), demand.at(covered).work, 0.0)
@@ -302,10 +306,11 @@ def _with_queues(
 def predict(
     market: Market, offload: Floats, stretch: Stretch | None = None, *, since: float = 0.0
 ) -> Prediction:
-    """Predicts the delays when the top `offload` of each program's tasks go to the station.
+    """Predicts the delays when the share `offload` of each program's tasks with the highest θ goes to the
+    station.
 
-    They are ranked by θ, as devices see it who expect this `stretch` of their transfers, and who count the
-    waits in their own queues. Those start empty, so it matters that only tasks from `since` on are meant.
+    That θ allows for the `stretch` that devices expect, and for the backlog in their own queues. Those queues
+    start empty, so the result depends on `since`, the time from which tasks are counted.
     """
     if market.has_queues:
         return _with_queues(market, stretch or Stretch(), since, Feedback.matching, offload.copy())
@@ -320,8 +325,8 @@ def predict_at(
     *,
     since: float = 0.0,
 ) -> Prediction:
-    """Predicts the delays when tasks offload if θ reaches their program's threshold. An infinite one sends
-    none."""
+    """Predicts the delays when tasks offload if θ reaches their program's threshold. A program with an
+    infinite threshold is never offloaded."""
     stretch, ties, offered = stretch or Stretch(), tie + np.zeros(threshold.size), np.isfinite(threshold)
     if market.has_queues:
         return _with_queues(market, stretch, since, Feedback.__call__, threshold.copy(), ties)

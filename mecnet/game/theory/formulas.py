@@ -20,7 +20,7 @@ from mecnet.game.transient import rounds
 from mecnet.speedup import ONE_CORE
 
 Certificate = Literal["crowding", "queueing"]
-"""The relaxations that can bound a profit."""
+"""The kinds of relaxation with which branch and bound can prove an upper bound on the profit."""
 
 _UNCROWDED = exact("every device has a core to itself")
 
@@ -30,10 +30,10 @@ def _uncrowded(market: Market) -> bool:
 
 
 class Formula(ABC):
-    """Gives each program's congestion n, such that an offloaded cycle takes (1 + n)/fᶜ on average.
+    """A formula for each program's congestion n, such that an offloaded cycle takes (1 + n)/fᶜ on average.
 
-    A subclass needs a `title`, `congestion` and `label`. Plans under it are then found by local search;
-    the other attributes promise more, and open faster methods.
+    A subclass needs a `title`, `congestion` and `label`. Plans under it are then found by local search. The
+    other attributes declare properties of the formula that allow faster methods.
     """
 
     title: ClassVar[str]
@@ -44,10 +44,11 @@ class Formula(ABC):
     common = False
     """Whether all programs meet the same n, which `contention` gives."""
     mutual = False
-    """Whether n is the overlap of tasks that start together, by which each delays the other equally."""
+    """Whether all tasks start together and any two delay each other equally, so that n is their overlap."""
     certificate: Certificate | None = None
     costly = False
-    """Whether the formula is too slow to search over, and is consulted as an emulation would be."""
+    """Whether the formula is too slow to search over. The search then runs on a stand-in that is scaled to
+    it."""
     missing: str | None = None
     """Why the formula does not apply to this market, or None if it does."""
 
@@ -79,7 +80,8 @@ class Formula(ABC):
 
 
 class ExpectedM(Formula):
-    """The paper's Theorem 1: every other offloader counts in full, however short its task."""
+    """The paper's formula (Theorem 1), in which every other offloaded task shares the CPU throughout, however
+    short it is."""
 
     title = "expected-m"
     blind = common = True
@@ -94,8 +96,8 @@ class ExpectedM(Formula):
         return others / speedup.capacity if speedup.linear else float(speedup.slowdown(1 + others)) - 1
 
     def envelope(self) -> list[tuple[Market, int]]:
-        """Returns one core as fast as all the cores, and a lone device, since δ is the larger of their two
-        δs."""
+        """Returns two simpler markets: one with a single core as fast as all the cores, and one with a single
+        device. This market's δ is the larger of their two δs."""
         market, cores = replace(self.market, speedup=ONE_CORE), self.market.speedup.cores
         if isinstance(market.process, Closed) or not cores:
             return []
@@ -181,7 +183,8 @@ class Queueing(Formula):
 
 
 class Transient(Queueing):
-    """Follows tasks through time, as their uploads end. In a stream with free channels it is `Queueing`."""
+    """The formula that follows tasks through time, as their uploads end and they join the CPU. In a stream
+    without a limit on channels it equals `Queueing`."""
 
     title = "transient"
 

@@ -1,4 +1,4 @@
-"""A market as a queue: its load, its number of tasks, and what queueing theory says that they wait."""
+"""A market as a queue: its load, its number of tasks, and their queueing delays by theory."""
 
 import math
 from collections.abc import Callable
@@ -27,15 +27,18 @@ class Totals(NamedTuple):
     """What the average task, offloaded or not, brings to the station."""
 
     offload: float
-    """Σ q·s."""
+    """The share of all tasks that is offloaded, Σ q·s."""
     work: float
-    """Σ q·E[L; offloaded], in cycles."""
+    """The mean offloaded cycles per task. A task that stays local counts as 0."""
     saving: float
-    """Σ q·E[θ·L; offloaded], in seconds. Only a closed process depends on it; 0 for the others."""
+    """The mean seconds that offloading saves a task, before any queueing. It is worked out only for a closed
+    stream, and is otherwise 0."""
     spread: float = 0.0
-    """Σ q·E[L²; offloaded] over `work`. Only a periodic process depends on it; 0 for the others."""
+    """The mean square of the offloaded cycles per task, divided by `work`. It is worked out only for a
+    periodic stream, and is otherwise 0."""
     upload: float = 0.0
-    """Σ q·E[upload time; offloaded]. Only an open stream with a limit on admission depends on it."""
+    """The mean upload time per task, in seconds. It is worked out only for an open stream with a limit on
+    admission, and is otherwise 0."""
 
 
 class Queue:
@@ -68,12 +71,13 @@ class Queue:
 
     @cached_property
     def sizes(self) -> Callable[[Floats], Sizes]:
-        """The workloads of the tasks that offload with these probabilities."""
+        """A function from offloading probabilities to the distributions of the offloaded tasks' workloads."""
         return sizes_of(self.market, self.demand)
 
     @cached_property
     def _ticks(self) -> tuple[Market, float]:
-        """The market with the devices that tick in a periodic stream, and the chance that each gets a task.
+        """The market with as many devices as a periodic stream's rate needs, and the chance that each gets a
+        task at a tick.
 
         A device gets at most one task a tick, so a higher rate, as from a crowd or from other stations, means
         more devices. Their work still varies, which makes the wait grow without limit towards a load of 1.
@@ -99,7 +103,8 @@ class Queue:
         return self.market.workload * ratio(point.work, point.offload, 1.0)
 
     def crowd(self, totals: Totals) -> chains.SteadyState:
-        """Returns what a task meets under processor sharing in a steady stream, Poisson or closed."""
+        """Returns the congestion and the chance of refusal that a task meets under processor sharing, in a
+        Poisson or closed stream."""
         market = self.market
         if isinstance(market.process, Closed):
             service, away = totals.work / market.cpu, self._away(totals)
@@ -110,8 +115,8 @@ class Queue:
         return chains.poisson(market.speedup, load, self.places, rate * totals.upload)
 
     def stream(self, totals: Totals) -> float:
-        """Returns the congestion of a stream without bursts under processor sharing. It is infinite under
-        overload."""
+        """Returns the congestion under processor sharing, in a stream whose devices do not get their tasks at
+        the same moments. It is infinite under overload."""
         return self._regular(self.crowd(totals).congestion, totals, 1.0)
 
     def refused(self, totals: Totals) -> float:
@@ -137,7 +142,8 @@ class Queue:
         return self._admitted_rate(point) * seconds / (1 if market.uplink else self.channels)
 
     def waits(self, point: Point) -> Floats:
-        """Returns each program's mean wait under the market's own scheduler and process."""
+        """Returns each program's mean queueing delay at the CPU, in cycles, under the market's scheduler and
+        arrival process."""
         market, process, totals = self.market, self.market.process, self.totals(point)
         offered = Offered(market, self.sizes(point.offload), market.popularity * point.offload)
         if isinstance(process, Rounds):
@@ -179,10 +185,10 @@ class Queue:
         return waits * (self._damped(gain, congestion, totals) / gain) if gain > 0 else waits
 
     def _damped(self, gain: float, congestion: float, totals: Totals) -> float:
-        """Returns what is left of `gain`, the scheduler's factor on the mean wait, when devices or places are
-        finite.
+        """Corrects `gain` for a finite number of devices or admission slots. `gain` is the ratio of the
+        scheduler's mean wait to that of processor sharing.
 
-        On a saturated station the scheduler cannot change the mean wait, and the factor is 1.
+        On a saturated station the scheduler cannot change the mean wait, and the result is 1.
         """
         market, cores = self.market, self.market.speedup.capacity
         if isinstance(market.process, Open):
@@ -204,7 +210,8 @@ class Queue:
         return max(1 - even, 0.0)
 
     def _regular(self, waits: _Waits, totals: Totals, work: _Waits) -> _Waits:
-        """Turns a Poisson stream's waits for this much `work` into those of the market's stream."""
+        """Converts the `waits` of a Poisson stream into those of the market's stream, if that is periodic.
+        `work` is the tasks' own work, in the unit of `waits`."""
         if not isinstance(self.market.process, Periodic):
             return waits
         load, variance = self.load(totals), self._variance(totals)
@@ -212,8 +219,8 @@ class Queue:
         return waits * share + (1 - share) * work * self._even_congestion(load)
 
     def _even_congestion(self, load: float) -> float:
-        """Returns the congestion that even a perfectly regular stream meets: that of the number of tasks at
-        which the CPU keeps up with it. On cores that is none."""
+        """Returns the congestion of a perfectly regular stream, in which tasks pile up only until the CPU's
+        speed-up matches the load. On plain cores it is 0."""
         speedup = self.market.speedup
         if speedup.cores or load >= 1:
             return 0.0
@@ -222,9 +229,11 @@ class Queue:
         return float(speedup.slowdown(math.exp(present))) - 1
 
     def _filling(self, share: float, load: float, variance: float) -> float:
-        """Raises `share`, a periodic stream's wait over a Poisson stream's, towards 1 as the load nears 1.
+        """Raises `share`, the ratio of a periodic stream's wait to a Poisson stream's, towards 1 as the load
+        nears 1.
 
-        At that load any variance lets the queue wander over all the places, as a Poisson stream's does.
+        At that load any variance lets the queue's length wander over all the admission slots, as in a Poisson
+        stream.
         """
         if not self.places or load >= 1 or load * variance < 1e-100:
             return share

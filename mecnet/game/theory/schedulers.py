@@ -21,21 +21,24 @@ def _unrelated(market: Market, conditions: Conditions) -> Label:
 
 @dataclass(frozen=True)
 class SchedulerTheory:
-    """A scheduler's formulas for each program's wait, in cycles, and their labels for independent tasks.
+    """A scheduler's formulas for each program's queueing delay, in cycles, and the labels that say how exact
+    they are for independent tasks.
 
-    What a rule leaves out is taken from processor sharing, and called an approximation.
+    A formula that is not given is taken from processor sharing, and labelled as an approximation.
     """
 
     together: Callable[[Offered], Floats] = waits.shared_together
-    """The waits in a round whose tasks all join at once."""
+    """The formula for the queueing delays in a round whose tasks all join the CPU at once."""
     in_rounds: Claim = _unrelated
     steady: Callable[[Offered], Floats] | None = None
-    """The waits under Poisson arrivals. None for equal shares, which slow every task alike in any stream."""
+    """The formula for the queueing delays under Poisson arrivals. It is None if tasks share the CPU equally,
+    which slows every task alike in any stream."""
     in_streams: Claim = _unrelated
     expected_m: Claim = _unrelated
-    """What may be claimed of the paper's formula in a round."""
+    """Labels the paper's expected-m formula for a round under this scheduler."""
     belief: str = "queueing"
-    """The belief whose formula describes this scheduler best. It stands in for emulations."""
+    """The belief whose formula describes this scheduler best. It stands in for emulations and slow formulas
+    during a search."""
 
 
 def _shared_round(market: Market, conditions: Conditions) -> Label:
@@ -177,7 +180,7 @@ LIMITED_SHARING = SchedulerTheory(
     in_streams=_limited_stream,
     expected_m=lambda market, conditions: approximation("it supposes that no task waits for its turn"),
 )
-"""Processor sharing under a limit on concurrency that the tasks can reach."""
+"""The formulas for processor sharing under a limit on concurrency that the tasks can reach."""
 
 
 def scheduler_named(name: str) -> SchedulerTheory:

@@ -18,12 +18,12 @@ _LEAST_NODES, _MOST_NODES = 512, 4096
 
 
 class Sizes(NamedTuple):
-    """Each program's distribution of cycles."""
+    """The distribution of each program's workload, in cycles, on one grid of values called `nodes`."""
 
     nodes: Floats
     mean: Floats
     square: Floats
-    """E[L²]."""
+    """The mean square of each program's workload."""
     mass: Callable[[Floats], Floats]
     """Maps a number of tasks of each program to the number of tasks at each node."""
     average: Callable[[Floats], Floats]

@@ -1,4 +1,5 @@
-"""What slots change about uploads that begin together on a shared band."""
+"""Corrects the queueing delay on a shared band for the slots of a slotted uplink, when uploads begin
+together."""
 
 from typing import NamedTuple
 
@@ -8,17 +9,20 @@ from mecnet.arrays import Floats
 
 
 class SlotTimes(NamedTuple):
-    """The wait for an occasion scatters uploads over `scatter` seconds. An uplink slot comes every `gap`."""
+    """The timing of a slotted uplink. Waiting for a chance to transmit spreads the uploads' starts over
+    `scatter` seconds, and an uplink slot comes every `gap` seconds."""
 
     scatter: float
     gap: float
 
     def waits(self, fluid: Floats, alone: Floats, weights: Floats) -> Floats:
-        """Scales each program's wait on a `fluid` band, whose uploads take `alone` and come in these weights.
+        """Returns each program's queueing delay on the slotted uplink, by scaling its delay on a `fluid`
+        band, which has no slots. `alone` is its upload time on an idle band, and `weights` its share of the
+        uploads.
 
-        Work W that comes over a time D, in pieces of b, waits w with w·(w + D − W) = b·W. That joins a steady
-        queue's b·ρ/(1 − ρ) to the W − D of an overloaded one. Uploads that fit a slot go one after another
-        and not all at once, which halves what piles up.
+        Work W that arrives over a time D, in pieces of b, waits w with w·(w + D − W) = b·W. That joins a
+        steady queue's b·ρ/(1 − ρ) to the W − D of an overloaded one. Uploads that fit a slot go one after
+        another and not all at once, which halves the backlog's part of the wait.
         """
         if not (np.isfinite(fluid).all() and weights @ fluid > 0):
             return fluid

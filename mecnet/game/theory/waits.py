@@ -1,7 +1,8 @@
-"""How long a task is held up under each kind of rule, in cycles of one core: its delay less its own work.
+"""Formulas for a task's queueing delay under each scheduler: its edge delay minus its own work, in cycles of
+one core.
 
-`together` is for tasks that all join at once, and `steady` for Poisson arrivals. docs/queueing.md has the
-equations and says where each is exact.
+Functions named `*_together` are for tasks that all join at once, and `*_steady` for Poisson arrivals.
+docs/queueing.md has the equations and says where each is exact.
 """
 
 from functools import lru_cache
@@ -28,12 +29,13 @@ class Offered(NamedTuple):
     market: Market
     sizes: Sizes
     tasks: Floats
-    """For each program, the probability that another device brings one of its tasks (`together`), or its
-    arrivals in the time that one cycle takes (`steady`)."""
+    """How many tasks each program offers. In a round it is the probability that a device offloads one, and in
+    a stream the arrivals in the time that one cycle takes."""
 
     @property
     def cores(self) -> int:
-        """How many tasks a rule that ranks them runs at once. Only processor sharing has other curves."""
+        """The number of tasks that run at once under a scheduler that ranks them. Only processor sharing
+        allows a speed-up other than whole cores."""
         return int(self.market.speedup.capacity)
 
 
@@ -46,8 +48,8 @@ class _Levels(NamedTuple):
 
 
 def shared_together(offered: Offered, *, waiting: bool = True) -> Floats:
-    """Returns a round's waits under processor sharing. All are served equally, so the number left is
-    binomial. Without `waiting`, only those within the limit on concurrency slow a task."""
+    """Returns a round's queueing delays under processor sharing. All tasks are served equally, so the number
+    still present is binomial. With `waiting=False`, tasks over the limit on concurrency slow nobody."""
     market, sizes, tasks = offered
     others, speedup = max(market.devices - 1, 0), market.speedup
     if speedup.linear and waiting:
@@ -58,8 +60,8 @@ def shared_together(offered: Offered, *, waiting: bool = True) -> Floats:
 
 
 def limited_together(offered: Offered) -> Floats:
-    """Returns a round's waits under a limit on concurrency: a task waits its turn as for one of so many slow
-    cores, and then shares the CPU with those in service."""
+    """Returns a round's queueing delays under a limit on concurrency. A task first waits as in a queue with
+    that many servers, and then shares the CPU with the others in service."""
     market, limit = offered.market, int(offered.market.speedup.concurrency)
     levels = _by_rank(offered, np.zeros(offered.tasks.size))[1]
     in_line = _in_turn(market.devices, limit, levels)[0] * market.speedup.crowding(limit)
@@ -67,10 +69,11 @@ def limited_together(offered: Offered) -> Floats:
 
 
 def limited_steady(offered: Offered, crowd: SteadyState) -> Floats:
-    """Returns a stream's waits under a limit on concurrency, from the chain of exponential workloads.
+    """Returns a stream's queueing delays under a limit on concurrency. `crowd` is the steady state for
+    exponential workloads.
 
-    Service is slowed as the chain says. The wait in line is the same for every program, and follows the mean
-    work left of a task in service, as Pollaczek and Khinchine's does.
+    Service is slowed as in that steady state. The wait in line is the same for every program, and is
+    proportional to the mean residual work of a task in service, as in the Pollaczek–Khinchine formula.
     """
     sizes, work = offered.sizes, float(offered.tasks @ offered.sizes.mean)
     residual = float(offered.tasks @ sizes.square) / (2 * work) if work else 0.0
@@ -89,7 +92,8 @@ def shortest_together(offered: Offered) -> Floats:
 
 
 def ranked_steady(offered: Offered, rank: Floats) -> Floats:
-    """Returns a stream's waits under preemptive-resume priority; with one rank, Pollaczek and Khinchine's."""
+    """Returns a stream's queueing delays under preemptive-resume priority, the lowest rank first. With one
+    rank this is the Pollaczek–Khinchine formula."""
     place, levels = _by_rank(offered, rank)
     cores = offered.cores
     ahead, through = _loads(levels, cores)
@@ -111,10 +115,11 @@ def shortest_steady(offered: Offered) -> Floats:
 
 
 def deadline_steady(offered: Offered, deadline: Floats) -> Floats:
-    """Returns a stream's waits under earliest deadline first, as a mixture of two limits.
+    """Returns a stream's queueing delays under earliest deadline first, as a mixture of two limiting cases.
 
-    Where deadlines differ by little against the waits it is first come, first served, and where they differ
-    by much it is priority by deadline. Between the two, a second of deadline is about a second of wait.
+    Where deadlines differ by much less than the delays it is first come, first served, and where they differ
+    by much more it is priority by deadline. In between, a deadline one second later adds about a second of
+    delay.
     """
     timed = np.isfinite(deadline)
 
@@ -191,8 +196,8 @@ def _in_turn(devices: int, cores: int, levels: _Levels) -> Floats:
 
 
 def _excess(others: int, hinges: Hinges, chance: Floats) -> Floats:
-    """Returns the mean of the hinges for a task and a binomial number of others. For one hinge at c, that is
-    by how many they outnumber c cores."""
+    """Returns the mean of the hinge functions' sum, for one task plus a binomial number of others. For a
+    single hinge at c, that is the mean number of tasks in excess of c cores."""
     if chance.size <= _DIRECT:
         return mean_of(hinges, others, chance.clip(0, 1))
     return np.interp(chance, *_excess_table(others, hinges))

@@ -22,14 +22,16 @@ class Workload:
     weights: Floats
     """Their probabilities."""
     square: float
-    """E[L²] of the distribution itself, which values that stand for cells would understate."""
+    """The mean square of the original distribution. Computing it from `values` would understate it where each
+    value stands for an interval."""
     smooth: bool = False
-    """Whether the values stand for cells of a density, so that no two tasks are equally long."""
+    """Whether the values stand for intervals of a continuous distribution, so that no two tasks are equally
+    long."""
     exponential: bool = False
 
     @cached_property
     def mean(self) -> float:
-        """E[L]."""
+        """The mean number of cycles."""
         return float(self.values @ self.weights)
 
     def with_mean(self, mean: float) -> "Workload":
@@ -55,9 +57,11 @@ def continuous(
     *,
     exponential: bool = False,
 ) -> Workload:
-    """Approximates a density by the means of cells that narrow towards its tails. `mean` is kept exactly.
+    """Approximates a continuous distribution by the means of intervals that narrow towards its tails. `mean`
+    is kept exactly.
 
-    Without a `variance` it is integrated, which is right to many digits unless the tail is very heavy.
+    If `variance` is not given it is found by integration, which is right to many digits unless the tail is
+    very heavy.
     """
     cuts = np.sinh(np.linspace(np.arcsinh(_LOWEST), np.arcsinh(_HIGHEST), _CELLS + 1))
     nodes, rule = np.polynomial.legendre.leggauss(3)
@@ -77,7 +81,8 @@ def continuous(
 
 
 def product(first: Workload, second: Workload) -> Workload:
-    """Returns the product of two independent quantities, such as cycles per bit and a number of bits."""
+    """Returns the distribution of the product of two independent quantities, such as cycles per bit and a
+    number of bits."""
     for one, other in ((first, second), (second, first)):
         if one.values.size == 1:
             return other.with_mean(one.mean * other.mean)
@@ -90,7 +95,8 @@ def product(first: Workload, second: Workload) -> Workload:
 
 
 def thinned(workload: Workload, count: int) -> Workload:
-    """Merges the values into at most `count` cells, none with much of the probability, the mean or E[L²]."""
+    """Returns the distribution with consecutive values merged into at most `count`. No merged group holds
+    much of the probability, the mean or the mean square."""
     values, weights = workload.values, workload.weights
     if values.size <= count:
         return workload

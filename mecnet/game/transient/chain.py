@@ -13,17 +13,19 @@ from mecnet.arrays import Floats
 from mecnet.speedup import Speedup
 
 PROBES = np.array([1 / 8, 0.35, 1, 3, 8])
-"""The mean sizes of the tasks whose waits are worked out."""
+"""The mean sizes of the probes: test tasks, of exponential size, whose queueing delays the chain works
+out."""
 
 _GAMMA = 1 - 0.5**0.5
 Vector = NDArray[Any]
 
 
 class Solved(NamedTuple):
-    """The chain's means over each cell of time. They are complex numbers, since the rates may be."""
+    """The birth-death chain's means over each interval (cell) of time. They are complex numbers, since the
+    rates may be."""
 
     admitted: Vector
-    """The share of the tasks offered that join."""
+    """The share of the offered tasks that joins the CPU."""
     waits: Vector
     """By cell and probe, the time that an admitted task spends at the CPU beyond its own work."""
 
@@ -48,9 +50,11 @@ def _step(state: Vector, solve: Callable[[Vector], Vector], source: Vector | flo
 
 
 def solve(duration: Floats, offered: Vector, gate: Floats, speedup: Speedup) -> Solved:
-    """Follows the chain from an empty CPU to the last task's end.
+    """Follows the birth-death chain from an empty CPU to the last task's end, through intervals (cells) of
+    these durations.
 
-    `offered` is each cell's expected tasks, of which the share `gate[cell, n]` joins when n are present.
+    `offered` is each cell's expected number of tasks, of which the share `gate[cell, n]` joins when n are
+    present.
     """
     count, steps = np.arange(gate.shape[1]), _GAMMA * duration
     rising = -_GAMMA * offered[:, None] * gate * (count < count[-1]) + 0j

@@ -1,7 +1,8 @@
-"""Uploads that wait for one of a few channels, the CPU behind them, and a round's line at a CPU.
+"""Queueing delays of uploads that wait for one of a few channels, and at the CPU that they reach next. It
+also covers a round under a limit on concurrency.
 
 Channels space the tasks out, so that they are far from the independent arrivals of a mean field. Both queues
-are therefore followed by their recursion, over a fixed sample of the prior's tasks.
+are therefore simulated by their recursion, over a fixed sample of the prior's tasks.
 """
 
 from functools import lru_cache
@@ -25,14 +26,14 @@ _FEWEST_ROUNDS, _MOST_TASKS = 16, 1 << 20
 
 
 class ChannelWaits(NamedTuple):
-    """Means over each program's offloaded tasks."""
+    """The queueing delays where channels are limited, as means over each program's offloaded tasks."""
 
     transmitter: Floats
     """The wait for the device's own earlier uploads."""
     uplink: Floats
     """The wait for a channel, and the time lost to the others on a shared band."""
     congestion: Floats
-    """n, such that a cycle takes (1 + n)/fᶜ."""
+    """The congestion n at the CPU, such that a cycle takes (1 + n)/fᶜ."""
 
 
 @lru_cache(maxsize=8)
@@ -122,7 +123,8 @@ def _follow(market: Market, shares: bytes, workloads: bytes, rate: float) -> Cha
 
 
 def channel_waits(market: Market, offload: Floats, workload: Floats, rate: float) -> ChannelWaits:
-    """Returns the waits when the top `offload` of each program's tasks are sent. `workload` is their mean.
+    """Returns the queueing delays for the transmitter, a channel and the CPU, when the share `offload` of
+    each program's tasks with the highest θ is sent. `workload` is the mean cycles of those tasks.
 
     `rate` is the tasks a second of all devices, sent or not. In rounds any positive value will do.
     """

@@ -1,7 +1,8 @@
-"""The mean field: one virtual clock, slowed by the expected number of other tasks present.
+"""The mean-field model of processor sharing: one virtual clock, slowed by the expected number of other tasks
+present.
 
-The clock reads the work that a task present all along would have received. A task that joins at the reading
-v leaves at v plus its work. Within a cell, tasks join evenly by this clock.
+The clock reads the work that a task present all along would have received. A task that joins at the reading v
+leaves at v plus its work. Time is cut into cells, and within a cell tasks join evenly by this clock.
 """
 
 from dataclasses import dataclass
@@ -36,19 +37,20 @@ class Sharing:
         return self.speedup.slowdown(1) + mean_of(self._hinges, self.others, present / self.others)
 
     def slope(self, present: Floats) -> Floats:
-        """The derivative of `slowdown`."""
+        """Returns the derivative of `slowdown` with respect to `present`."""
         if self.speedup.linear:
             return np.full(len(present), 1 / self.speedup.capacity)
         return slope_of(self._hinges, self.others, present / self.others)
 
     def slowest(self, present: Floats) -> Floats:
-        """Returns a bound on `slowdown` for any mean up to `present`."""
+        """Returns an upper bound on `slowdown` for any mean number of other tasks up to `present`."""
         listed = np.arange(len(self.speedup.listed) * self.speedup.superlinear + 1)
         return np.maximum(self.slowdown(present), float(self.speedup.slowdown(listed).max()))
 
 
 class Field:
-    """Solves for the clock, given each cell's duration and the expected tasks by cell and size."""
+    """The mean-field solution for a shared CPU, given the duration of each cell of time and the expected
+    number of tasks that join, by cell and size."""
 
     def __init__(self, duration: Floats, sizes: Floats, tasks: Floats, sharing: Sharing) -> None:
         self.duration, self.sizes, self.tasks, self.sharing = duration, sizes, tasks, sharing
@@ -62,8 +64,8 @@ class Field:
         """`backlog` is the work present at each edge."""
 
     def _remaining(self, age: Floats, larger: Ints) -> tuple[Floats, Floats]:
-        """Returns Σ (size - age)₊ over each cell's tasks, and its integral over greater ages. Columns are
-        cells."""
+        """Returns the work left of each cell's tasks once each has received `age` of service, and the
+        integral of that over greater ages. Columns are cells."""
         entry = larger + np.arange(len(self.tasks)) * (len(self.sizes) + 1)
         count, first, second = (moment.take(entry) for moment in self._moments)
         left = first - age * count
@@ -81,8 +83,8 @@ class Field:
         return left.sum(axis=1), ((oldest - left) / spans - present.cumsum(axis=1) + present) * before
 
     def _solve(self, duration: Floats) -> tuple[Floats, Floats]:
-        """Returns the clock's advance in each cell, and the backlog. Newton's method solves span × slowdown =
-        duration."""
+        """Returns the virtual clock's advance (span) in each cell, and the work present at each edge between
+        cells. Newton's method solves span × slowdown = duration."""
         sharing, joined = self.sharing, self.tasks.sum(axis=1).cumsum()
         slowest = sharing.slowest(joined)
         duration = np.maximum(duration, _LEAST_SPAN * slowest)
@@ -122,6 +124,6 @@ class Field:
 
 
 def waits_together(sizes: Floats, tasks: Floats, sharing: Sharing) -> Floats:
-    """Returns the exact wait at each size, if all tasks start together."""
+    """Returns the exact queueing delay of a task of each size, if all tasks start together."""
     larger = tasks[:0:-1].cumsum()[::-1]
     return np.append(0.0, ((sharing.slowdown(larger) - 1) * np.diff(sizes)).cumsum())

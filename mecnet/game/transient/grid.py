@@ -13,7 +13,8 @@ _GAP_CUTS = np.array([0, 1 / 64, 1 / 16, 0.15, 0.3, 0.5, 0.75, 1])
 
 
 class TimeCells(NamedTuple):
-    """Stretches of time, and pieces of tasks: a task on the border of two cells has a piece in each."""
+    """A round cut into intervals (cells) of time, with each task assigned to its cell. A task on the border
+    of two cells has a piece in each."""
 
     duration: Floats
     task: Ints
@@ -23,11 +24,12 @@ class TimeCells(NamedTuple):
 
 
 def cut(joining: Floats, turn: Floats, mass: Floats, count: int) -> TimeCells:
-    """Cuts time into about `count` cells of similar mass. They are finer at both ends, where the density
-    changes most.
+    """Cuts time into about `count` cells, each with a similar share of the `mass` of the tasks `joining` the
+    CPU. Cells are finer at both ends, where the density changes most.
 
     A long gap between tasks gets cells of its own, so that no task is spread into it. Tasks that join
-    together go by `turn`, which gives each of their cells an even mix of programs, however those are listed.
+    together are ordered by `turn`, which gives each of their cells an even mix of programs, however those are
+    listed.
     """
     order = stable_order(joining)
     if not np.diff(joining[order]).all():
@@ -64,8 +66,8 @@ def sizes_of(work: Floats) -> Floats:
 
 
 class Interpolation:
-    """Linear interpolation between values and a table by cell and node. The two nodes around a value share
-    it."""
+    """Linear interpolation between tasks' values and a table by cell and grid node. Each value is split
+    between the two nodes around it."""
 
     def __init__(self, cell: Ints, values: Floats, nodes: Floats) -> None:
         position = np.interp(values, nodes, np.arange(len(nodes)))

@@ -1,7 +1,8 @@
-"""The recursion for a first-come-first-served queue in front of places that share a processor.
+"""The recursion for a first-come-first-served queue in front of a limited number of slots that share a
+processor.
 
-With as many cores as places it is Kiefer and Wolfowitz's for c servers, and with unlimited places it is plain
-processor sharing.
+With as many cores as slots it is Kiefer and Wolfowitz's recursion for c servers, and with unlimited slots it
+is plain processor sharing.
 """
 
 import math
@@ -19,7 +20,7 @@ def _push(heap: Ints, size: int, key: Floats, task: int) -> None:
 
 @inlined
 def _pop(heap: Ints, size: int, key: Floats) -> None:
-    """Removes the first task, which leaves `size` of them."""
+    """Removes the task with the lowest key from the heap. `size` is the number of tasks that remain."""
     at = 0
     last = heap[size]
     while 2 * at + 1 < size:

@@ -33,11 +33,11 @@ def slowdowns(tasks: Offloaded, sharing: Sharing, cells: int) -> Floats:
 
 
 def congestion(market: Market, uploads: Uploads, offload: Floats, workload: Floats) -> Floats | None:
-    """Returns each program's n, such that an offloaded cycle takes (1 + n)/fᶜ. It is NaN where nobody
-    offloads.
+    """Returns each program's congestion n in a round, such that an offloaded cycle takes (1 + n)/fᶜ. It is
+    NaN for a program that nobody offloads.
 
-    `workload` is the mean of the tasks that offload. The answer is None if all start together or no task
-    can slow another, where `queueing` is exact.
+    `workload` is the mean cycles of the tasks that offload. The result is None if all start together or no
+    task can slow another, since `queueing` is then exact.
     """
     programs = np.flatnonzero((offload > 0) & (workload > 0))
     sharing = Sharing(market.devices - 1, market.speedup)

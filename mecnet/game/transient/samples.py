@@ -26,9 +26,10 @@ class TaskSample:
     workload: Floats
     download_time: Floats | None = None
     bits: Floats | None = None
-    """Input and output together."""
+    """Each task's input and output bits together."""
     band: Floats | None = None
-    """The part of each upload that holds a transmitter, a channel and the band, unless all of it does."""
+    """The part of each upload time during which it holds a transmitter, a channel and the band. None means
+    all of it."""
 
     @property
     def band_time(self) -> Floats:
@@ -36,7 +37,7 @@ class TaskSample:
 
     @cached_property
     def by_theta(self) -> Ints:
-        """The tasks from the highest θ to the lowest. Those that tie keep their order."""
+        """The tasks' indices, from the highest θ to the lowest. Tasks that tie keep their order."""
         return stable_order(-self.theta)
 
     @cached_property
@@ -47,10 +48,11 @@ class TaskSample:
         return np.where(np.isfinite(self.upload_time), above, np.inf), counts[value] / len(value)
 
     def top(self, share: float, points: float) -> tuple[Ints, Floats, Bools]:
-        """Returns the rows of about `points` tasks that stand for the top `share` by θ, their weights, which
-        sum to 1, and which of them lie within that share.
+        """Picks about `points` tasks to represent the `share` of the tasks with the highest θ. Returns their
+        rows, their weights, which sum to 1, and a mask of those that lie within that share.
 
-        Tasks fade in around the threshold and out along the sequence, so the weights are smooth in `share`.
+        The weights taper around the threshold and towards the end of the sequence, so they are smooth in
+        `share`.
         """
         size = len(self.theta)
         share = max(share, 1 / size)
@@ -76,19 +78,19 @@ class Uploads:
     channels: int | None = None
     """The most uploads at once, if that is limited."""
     cells: int = 64
-    """The number of stretches of time to cut a round into."""
+    """The number of intervals of time into which the `transient` formula cuts a round."""
     points: int = 8192
-    """The number of tasks to stand for all that offload."""
+    """The number of sampled tasks that represent all the offloaded ones."""
     one_transmitter: bool = False
     """Whether a device's upload waits for its earlier ones."""
     shared: bool = False
     """Whether the cell's uploads share one band."""
     slots: SlotTimes | None = None
-    """Set if that band is a slotted uplink."""
+    """The slots' timing if the shared band is a slotted uplink, and otherwise None."""
 
     def seconds(self, offload: Floats, *, on_band: bool = False) -> Floats:
-        """Returns each program's E[upload time; offloaded], when the top `offload` of its tasks by θ are
-        sent. With `on_band`, the waits for access are left out."""
+        """Returns each program's mean upload time per task, when the share `offload` with the highest θ is
+        sent. A task that stays local counts as 0. With `on_band`, the access delay is left out."""
         return np.interp(2 * np.arange(offload.size) + offload, *_upload_sums(self, offload.size, on_band))
 
 
@@ -108,7 +110,8 @@ def _upload_sums(uploads: Uploads, programs: int, on_band: bool) -> tuple[Floats
 
 @dataclass(frozen=True, eq=False)
 class Offloaded:
-    """Weighted tasks. Times are seconds, and `work` is the time that a task takes with a core to itself."""
+    """A weighted sample of the offloaded tasks. Times are in seconds: `joining` is when a task reaches the
+    CPU, and `work` how long it takes with a core to itself."""
 
     program: Ints
     joining: Floats
@@ -118,9 +121,9 @@ class Offloaded:
     weight: Floats
     """The expected number of other devices' tasks that a task stands for."""
     turn: Floats
-    """A task's place in a random order of the tasks, from 0 to 1."""
+    """A task's position in a random order of the tasks, from 0 to 1."""
     together: bool
-    """Whether all that offload join at the same time."""
+    """Whether all the offloaded tasks join the CPU at the same time."""
 
 
 def ends_on_a_band(upload: Floats, weight: Floats, sharers: int) -> Floats:
@@ -140,10 +143,11 @@ def ends_on_a_band(upload: Floats, weight: Floats, sharers: int) -> Floats:
 def offloaded(
     uploads: Uploads, programs: Ints, top: Floats, others: Floats, work: Floats, sharers: int = 0
 ) -> Offloaded:
-    """Returns a weighted sample of the tasks that offload: the share `top` by θ of each of these programs.
+    """Returns a weighted sample of the tasks that offload, which are the share `top` with the highest θ of
+    each of these programs.
 
-    `others` is the expected number of such tasks besides one's own, and `work` their exact mean.
-    `sharers` is the number of devices, if their uploads start together on one band.
+    By program, `others` is the expected number of such tasks from other devices, and `work` their exact mean
+    work. `sharers` is the number of devices, if their uploads start together on one band.
     """
     load = others * work
     parts = (load / load.sum() if load.any() else 0) + np.full(len(programs), 1 / len(programs))

@@ -33,7 +33,7 @@ class Segment(NamedTuple):
 
 
 class Course(NamedTuple):
-    """Expected values in each bin of time."""
+    """A stream's predicted tasks, edge delays and CPU occupancy, in each bin of time."""
 
     tasks: Floats
     """The number of tasks that arise in the bin and end on the station's CPU."""
@@ -44,7 +44,8 @@ class Course(NamedTuple):
 
 
 class _Flow(NamedTuple):
-    """A sample of the tasks offered between two times, each with its rate when the CPU is empty."""
+    """A sample of the tasks offered to the CPU between two times. `rate` is the arrival rate that each
+    sampled task stands for when the CPU is empty."""
 
     start: float
     end: float
@@ -109,7 +110,8 @@ def _cell_edges(flows: list[_Flow], width: float) -> Floats:
 
 
 class _Spell:
-    """A station from an empty CPU until `stop`, when it goes down. Time is counted in one core's cycles."""
+    """The prediction for one period in which a station is up, from an empty CPU until it goes down at `stop`.
+    Time is counted in one core's cycles."""
 
     def __init__(self, flows: list[_Flow], width: float, stop: float) -> None:
         self._flows, self._stop, self._edges = flows, stop, _cell_edges(flows, width)
@@ -193,10 +195,10 @@ class _Spell:
 
 
 def follow(segments: Sequence[Segment], edges: Floats, cells: int = 120) -> Course:
-    """Follows a stream under processor sharing from an empty CPU, and returns its course in the bins between
-    `edges`.
+    """Predicts a stream under processor sharing from an empty CPU, and returns its tasks, delays and
+    occupancy in the bins of time between `edges`.
 
-    No task arises after the last edge. `cells` is the number of steps in which to cover them all.
+    No task arises after the last edge. `cells` is the number of time steps for the whole stream.
     """
     course = Course(*np.zeros((3, len(edges) - 1)))
     looks = edges[:-1, None] + np.diff(edges)[:, None] * (np.arange(_LOOKS) + 0.5) / _LOOKS

@@ -1,6 +1,7 @@
-"""The mean field's correction, from a twin: the same work at the same times, in tasks of exponential size.
+"""Corrects the mean-field delays by means of a twin system, in which the same work arrives at the same times
+in tasks of exponential size.
 
-The twin can be solved both as it is and as a mean field. Their ratio says how far a mean field errs.
+The twin can be solved both exactly and as a mean field. The ratio of the two says how far a mean field errs.
 """
 
 import numpy as np
@@ -26,10 +27,10 @@ _PROBED = np.array([_exponential(mean) for mean in PROBES]).T
 
 
 def at_sizes(by_probe: Floats, sizes: Floats) -> Floats:
-    """Interpolates values by cell and probe to values by cell and size. `sizes` are by cell, in the twin's
-    unit.
+    """Interpolates values by cell of time and probe size (`PROBES`) to values by cell and task size. `sizes`
+    has a row for each cell, in units of the twin's mean size.
 
-    As among the others, a size L is matched by an exponential one with the mean L/2.
+    A task of size L is matched by an exponential one with the mean L/2, as the twin's other tasks are.
     """
     position = np.interp(np.log(np.maximum(sizes / 2, PROBES[0])), np.log(PROBES), np.arange(len(PROBES)))
     below = np.minimum(position.astype(np.int64), len(PROBES) - 2)
@@ -39,10 +40,11 @@ def at_sizes(by_probe: Floats, sizes: Floats) -> Floats:
 
 
 def _mean_sizes(field: Field) -> Floats:
-    """Returns the twin's mean size in each cell, E L²/(2·E L), at which its work is as variable as the real
-    work.
+    """Returns the exponential twin's mean task size in each cell. It is E[L²]/(2·E[L]), at which the twin's
+    work is as variable as the real work.
 
-    The mean is over the work that joins and the work still present. A very crowded twin is coarsened.
+    The mean is over the work that joins and the work still present. A very crowded twin gets fewer, larger
+    tasks.
     """
     halves = (field.tasks @ field.sizes**2 / 2).tolist()
     size, means = sum(halves) / field.work.sum(), []
@@ -69,8 +71,8 @@ def exact_waits(duration: Floats, joining: Floats, sharing: Sharing, states: int
 
 
 def corrected_waits(field: Field) -> Floats:
-    """Returns the field's waits by cell and size, multiplied by the twin's exact wait over its mean-field
-    wait."""
+    """Returns the mean field's queueing delays by cell of time and task size, corrected by the ratio of the
+    exact to the mean-field delay for exponential tasks."""
     scale, speedup = _mean_sizes(field), field.sharing.speedup
     duration, joining = field.duration / scale, field.work / scale
     total = float(joining.sum())
