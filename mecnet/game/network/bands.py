@@ -12,9 +12,11 @@ from mecnet.game.transient.samples import TaskSample
 
 
 def by_gain(market: Market, asked: Floats, seconds: Floats) -> Market:
-    """Returns the market with each sampled task's θ less the extra cost of its cheapest place.
+    """Returns the market with each sampled task's θ reduced by what its cheapest place costs per cycle,
+    transfer included, above the lowest cost `asked`. That ranks the tasks by their gain from offloading.
 
-    `asked` is the cost of a cycle and `seconds` the time of a transfer, both by lane and program.
+    `asked` is the cost of a cycle and `seconds` the time of a transfer, both by lane (a route to a server)
+    and program.
     """
     uploads, offered = market.uploads, np.isfinite(asked)
     if uploads is None or market.workloads is None or not seconds[offered].any():
@@ -32,8 +34,8 @@ def by_gain(market: Market, asked: Floats, seconds: Floats) -> Market:
 
 
 def caused_stretch(market: Market, expected: Stretch, leaving: Floats, kept: Floats, rate: float) -> Stretch:
-    """Returns the stretch that devices cause with `rate` tasks a second in all, of which the shares `leaving`
-    are sent."""
+    """Returns the stretch of a cell's shared bands, when its devices get `rate` tasks a second in all and
+    offload the share `leaving` of each program's. The share `kept` of those is admitted."""
     if not leaving.any():
         return Stretch()
     band, factors = band_of(market, expected), [1.0, 1.0]

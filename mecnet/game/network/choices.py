@@ -16,14 +16,16 @@ _FITS = 300
 
 
 class Choices(NamedTuple):
-    """By entry, the shares of a class's tasks and cycles that take the lane."""
+    """Where devices send their tasks: the shares of each class's tasks and cycles that take each lane, by
+    lane and class."""
 
     tasks: Floats
     work: Floats
     saving: Floats
-    """By class, E[θ·L; offloaded] divided by the mean workload."""
+    """By class, the mean time that offloading saves a task, divided by the mean workload. A task that stays
+    local counts as 0."""
     ranked: bool = True
-    """Whether the tasks that leave are those of the highest θ."""
+    """Whether the tasks that offload are those with the highest θ."""
 
 
 class Weights(NamedTuple):
@@ -40,7 +42,8 @@ def _above(network: Network, count: Floats, work: Floats, threshold: Floats) -> 
 
 
 def blurred(state: State) -> Choices:
-    """Returns the choices of a state, with the blur that it was solved under."""
+    """Returns the devices' choices in a state, in which places of nearly equal cost still share tasks as they
+    did when it was solved."""
     return _above(state.law.network, state.flow("tasks"), state.flow("work"), state.threshold)
 
 
@@ -81,8 +84,8 @@ class Ties:
         return ratio(network.by_origin(mass * self.divide(weights)[1]), network.by_origin(mass), 1.0)
 
     def fit(self, state: State) -> Weights:
-        """Returns the weights under which each lane carries the same flow as in the state, by proportional
-        fitting."""
+        """Returns the tie-breaking weights under which each lane carries the same flow as in the state. It
+        uses iterative proportional fitting."""
         network = self._network
         mass = network.share * (network.workload if state.law.measure == "work" else 1.0)
         keen, tied = self._willing(state.law.measure)
@@ -112,4 +115,5 @@ class Ties:
 
 
 Chooser = Callable[[Network, Floats, Weights], Choices]
-"""Gives the share of each class of tasks that takes each lane, from their costs and the ties' weights."""
+"""A policy's formula: it gives the share of each class of tasks that takes each lane, from the lanes' costs
+and the tie-breaking weights."""

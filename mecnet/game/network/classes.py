@@ -1,4 +1,4 @@
-"""A program's tasks in classes that take equally long over the backhaul, for each of their cycles."""
+"""Groups a program's tasks into classes that have about the same backhaul time per cycle."""
 
 from typing import NamedTuple
 
@@ -12,8 +12,8 @@ _KNOTS, _GAPS = 48, 8
 
 
 class Classes(NamedTuple):
-    """Each class's share of the program's tasks, its mean cycles and bits, the variance of its cycles over
-    their squared mean, and its demand curve."""
+    """A program's tasks in classes. Each has its share of the tasks, its mean cycles and bits, the squared
+    coefficient of variation of its cycles (`spread`), and its demand curve."""
 
     share: Floats
     workload: Floats
@@ -22,8 +22,8 @@ class Classes(NamedTuple):
     curves: list[Curve]
 
     def with_mean(self, mean: float) -> "Classes":
-        """Returns the classes corrected to the known mean workload, which a sample misses, most of all in a
-        heavy tail.
+        """Returns the classes corrected to the known mean workload, from which a sample's mean differs, most
+        of all with a heavy tail.
 
         Classes of equal tasks keep their workloads and change their shares. A whole class can be tied between
         two places, and the least change in its workload would send the real tasks all one way.
@@ -62,7 +62,8 @@ def _cells(traits: Floats, count: int) -> list[Ints]:
 
 
 def _knots(theta: Floats) -> tuple[Ints, Floats, Ints]:
-    """Returns the knots of each row of falling θ: their ranks, their θ, and how many of them count.
+    """Chooses the knots of a piecewise-linear demand curve for each row of falling θ. Returns their ranks,
+    their θ, and the number of knots that each row uses.
 
     They lie closest at high θ. No line may cross a gap between two clusters, where it would put tasks that do
     not exist, so the widest gaps get a knot at each end.
@@ -89,7 +90,8 @@ def _knots(theta: Floats) -> tuple[Ints, Floats, Ints]:
 
 
 def _atoms(theta: Floats) -> tuple[Ints, Floats, Ints]:
-    """Returns what `_knots` does, with a knot at each end of every run of equal θ."""
+    """Returns the knots' ranks, θ and number as `_knots` does, but with a knot at each end of every run of
+    equal θ."""
     last = np.column_stack([theta[:, 1:] != theta[:, :-1], np.ones(len(theta), bool)])
     runs = last.sum(axis=1)
     ends = stable_order(~last)[:, : runs.max()]
@@ -127,8 +129,9 @@ def classify(
 ) -> Classes:
     """Divides equally likely tasks into at most `count` classes. `count` must be a power of 2.
 
-    `theta` is each task's, or one curve if θ is independent of a task's sizes. `delayed` says whether its
-    workload alone matters, as it does where a route has a delay, and `limited` whether its bits do.
+    `theta` is each task's θ, or one demand curve if θ is independent of a task's sizes. With `delayed`, as
+    where a route has a delay, tasks are grouped by workload. With `limited`, as where a link's rate is
+    finite, they are grouped by bits per cycle.
     """
     cycles = np.maximum(workload, 1e-9 * workload.mean())
     traits = [np.log(cycles)] * delayed

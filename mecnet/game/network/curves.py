@@ -1,4 +1,5 @@
-"""Demand curves laid end to end: the share of a class's tasks, and of its cycles, that pay a given cost."""
+"""Demand curves in shared arrays. A curve gives the shares of a class's tasks and cycles whose θ reaches a
+given cost."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -20,18 +21,20 @@ _ODDS = np.exp(np.sinh(np.linspace(np.arcsinh(30.0), np.arcsinh(-40.0), 4096)))
 
 
 class Curve(NamedTuple):
-    """Knots of rising θ, with the shares of tasks and cycles that reach each. It is linear between them."""
+    """A piecewise-linear demand curve: knots of rising θ, with the shares of the tasks and of the cycles that
+    reach each."""
 
     theta: Floats
     tasks: Floats
     work: Floats
     mean: float | None = None
-    """The mean of θ over cycles. It is given where the knots cut off a long lower tail, and so cannot tell
-    it."""
+    """The mean of θ, weighted by cycles. It is given where the knots cut off a long lower tail, so that it
+    cannot be computed from them."""
 
 
 def curve_of(prior: Prior, knots: int) -> Curve:
-    """Returns a prior's curve, on about so many knots. Every atom is kept."""
+    """Returns a prior's demand curve. A sampled prior is thinned to about `knots` knots, and keeps every
+    atom."""
     if isinstance(prior, Empirical):
         theta, count, work = prior.threshold[::-1], prior.offload[::-1], prior.work[::-1]
         level = (np.diff(theta) == 0) | (np.diff(count) == 0)
@@ -82,8 +85,8 @@ class Curves:
     def _at(
         self, curve: Ints, cost: Floats, measure: Measure, guess: Ints | None = None
     ) -> tuple[Ints, Floats]:
-        """Returns the knot below each cost, and the share of the tasks whose θ reaches the cost. Only the
-        knots of a `guess` that are wrong are searched for, and they are corrected in place."""
+        """Returns the knot below each cost, and the share of the tasks whose θ reaches the cost. With a
+        `guess` at those knots, only the wrong ones are searched for, and they are corrected in place."""
         theta, share = self._theta, self._share[measure]
         if (knot := guess) is None:
             knot = self._by_theta.searchsorted(pairs(curve, cost)) - 1
@@ -93,11 +96,11 @@ class Curves:
         return knot, share[knot] + fraction * (share[knot + 1] - share[knot])
 
     def share(self, curve: Ints, cost: Floats, measure: Measure) -> Floats:
-        """Returns P(θ ≥ cost), over tasks or over cycles."""
+        """Returns the share of the tasks or of the cycles, as `measure` says, whose θ reaches each cost."""
         return self._at(curve, cost, measure)[1]
 
     def surplus(self, curve: Ints, cost: Floats) -> Floats:
-        """Returns the mean over cycles of max(θ - cost, 0)."""
+        """Returns the devices' mean gain per cycle at each cost, max(θ - cost, 0), weighted by cycles."""
         knot, share = self._at(curve, cost, "work")
         strip = (self._theta[knot + 1] - cost) * (share + self._share["work"][knot + 1]) / 2
         return np.asarray(strip + self._area["work"][knot + 1])
@@ -123,7 +126,7 @@ class Curves:
         self, curve: Ints, cost: Floats, width: float, measure: Measure, guess: Ints | None = None
     ) -> tuple[Floats, Floats]:
         """Returns `share` averaged over costs within a relative ±`width`, and its derivative by the logarithm
-        of the cost. `guess` holds two rows of knots, which each call leaves ready for the next."""
+        of the cost. `guess` caches the knots at both ends of that range from one call to the next."""
         theta, share, area = self._theta, self._share[measure], self._area[measure]
         low, high = cost * (1 - width), cost * (1 + width)
         first, most = self._at(curve, low, measure, None if guess is None else guess[0])

@@ -1,7 +1,7 @@
 """When the tasks of a round join each server's CPU, which the `transient` formula needs to know.
 
-A task joins when its upload has ended and its input has crossed the backhaul. It has the links to itself for
-that. Each cell's sample of tasks is divided among the servers as the classes of the network's game are.
+A task joins when its upload has ended and its input has crossed the backhaul, whose links are taken to be
+idle. Each cell's sample of tasks is divided among the servers as the classes of the network's game are.
 """
 
 from collections.abc import Sequence
@@ -20,7 +20,7 @@ from mecnet.game.transient.samples import GOLDEN, TaskSample, Uploads, ends_on_a
 
 
 class _Leaving(NamedTuple):
-    """A sample of one program's tasks that leave one cell's devices."""
+    """A sample of the tasks of one program that one cell's devices offload."""
 
     kind: Ints
     """Each task's class in the network."""
@@ -28,7 +28,7 @@ class _Leaving(NamedTuple):
     band_time: Floats
     workload: Floats
     weight: Floats
-    """The number of tasks in a round that each stands for."""
+    """The number of a round's tasks that each sampled task stands for."""
 
 
 def _traits(workload: Floats, bits: Floats) -> Floats:
@@ -51,12 +51,13 @@ class Joining:
 
     @cached_property
     def _entries(self) -> list[Ints]:
-        """The entries that lead to each server and are used, by their place among all lanes' entries."""
+        """For each server, the flat indices of the pairs of a lane and a class that send tasks to it."""
         used = np.flatnonzero(self._choices.tasks > 0)
         return [used[rows] for rows in rows_by(self._network.server.ravel()[used], len(self._markets) + 1)]
 
     def at(self, server: int) -> Uploads | None:
-        """Returns None if the tasks' times are not known, as where they wait for limited channels."""
+        """Returns the `Uploads` of the tasks sent to a server, or None if their times are unknown because
+        they wait for limited channels."""
         origins = np.flatnonzero((self._network.leads == server).any(axis=0)).tolist()
         cells = [uploads for origin in origins if (uploads := self._markets[origin].uploads)]
         if any(uploads.channels for uploads in cells):
@@ -65,7 +66,8 @@ class Joining:
         return Uploads(partial(self._sample, server, 128 * grid), None, grid, 128 * grid)
 
     def _drawn(self, uploads: Uploads, program: int, classes: Ints) -> _Leaving:
-        """Gives each sampled task the class of the nearest sizes, and keeps those whose θ sends them away."""
+        """Returns a sample of a program's offloaded tasks. Each task is assigned to the class nearest in
+        cycles and bits, and counts if that class would offload it."""
         from scipy.spatial import KDTree
 
         network, sample, away = self._network, uploads.sample(program), self._away[classes]
@@ -87,7 +89,8 @@ class Joining:
         return _Leaving(classes[nearest], uploaded, band, sample.workload[rows], weight)
 
     def _cell(self, origin: int, program: int) -> _Leaving:
-        """Returns a program's tasks that leave a cell. On a shared band, those of all programs slow them."""
+        """Returns the sample of a program's tasks that a cell offloads. On a shared band, the uploads of all
+        programs slow them."""
         if (origin, program) not in self._leaving:
             network, market, rows = self._network, self._markets[origin], self._classes[origin]
             assert market.uploads is not None
@@ -105,7 +108,8 @@ class Joining:
         return self._leaving[origin, program]
 
     def _sample(self, server: int, size: int, program: int) -> TaskSample:
-        """Returns equally likely tasks of a program at a server, with the time of joining as their upload."""
+        """Returns equally likely tasks of a program at a server. Their `upload_time` is the time at which
+        they join its CPU."""
         network, flow, columns = self._network, self._choices.tasks, []
         lanes, rows = np.divmod(self._entries[server], flow.shape[1])
         lanes, rows = lanes[wanted := network.program[rows] == program], rows[wanted]

@@ -1,7 +1,7 @@
 """The devices' equilibrium around one station, and how that station's sales change with its prices.
 
-This is the blurred problem of `wardrop`, compiled for a search that solves it thousands of times. The network
-is small enough for a dense matrix, and each solution starts from a nearby one.
+This is the smoothed problem of `wardrop`, compiled for a search that solves it thousands of times. The
+network is small enough for a dense matrix, and each solution starts from a nearby one.
 """
 
 import math
@@ -31,8 +31,8 @@ def _below(values: Floats, low: int, high: int, value: float) -> int:
 def _demand(
     theta: Floats, share: Floats, area: Floats, first: int, end: int, low: float, high: float
 ) -> tuple[float, float]:
-    """Returns what `Curves.blurred` does, for the costs from `low` to `high`. `first` is the knot below
-    `low`, and `end` the curve's last."""
+    """Returns a demand curve's mean over the costs from `low` to `high`, and its derivative by the logarithm
+    of the cost, as `Curves.blurred` does. `first` is the knot below `low`, and `end` the curve's last."""
     after = first + 1
     fall = (share[after] - share[first]) / (theta[after] - theta[first])
     most = share[first] + (low - theta[first]) * fall
@@ -49,7 +49,8 @@ def _demand(
 
 @inlined
 def _delays(net: Locality, work: Workspace) -> None:
-    """Works out each δ at the present levels, and its derivative by its level."""
+    """Writes each server's δ at the present levels of congestion to `work`, with its derivative by the
+    level."""
     kinds, programs = len(net.overlap), net.asked.shape[1]
     for i in range(len(work.level)):
         server, kind = divmod(i, kinds)
@@ -96,7 +97,8 @@ def _choose(net: Locality, work: Workspace, row: int, blur: float, reach: float)
 
 @called
 def _respond(net: Locality, work: Workspace, blur: float) -> float:
-    """Lets devices choose at the present levels. Returns the squared excess of the levels that they cause."""
+    """Works out the devices' choices at the present levels of congestion. Returns the sum of the squared
+    relative differences between those levels and the ones that the choices cause."""
     kinds, servers, lanes = len(net.overlap), len(net.cpu), net.leads.shape[1]
     work.passes[0] += 1
     reach = math.exp(36 * blur)  # Odds of exp(-36) are lost in rounding.
@@ -143,7 +145,8 @@ def _shift(work: Workspace, row: int, lane: int, dearer: int, kept: float, slope
 
 @called
 def _linearise(net: Locality, work: Workspace, blur: float) -> None:
-    """Fills `matrix` with the equations of Newton's step, and of the levels' derivatives by the prices."""
+    """Fills `work.matrix` with the linear equations for Newton's step, and for the derivatives of the levels
+    of congestion by the prices."""
     kinds, servers, lanes, size = len(net.overlap), len(net.cpu), net.leads.shape[1], len(work.level)
     work.matrix[:] = 0.0
     for i in range(size):
@@ -234,7 +237,7 @@ def _sales(net: Locality, work: Workspace, blur: float) -> None:
 def _newton(net: Locality, work: Workspace, blur: float, tolerance: float, steps: int) -> int:
     """Runs Newton's method at one blur. Returns the steps that it took, or -1 if it did not converge.
 
-    No move takes a level below 0, or over 90% of the way to its limit.
+    No step takes a level of congestion below 0, or more than 90% of the way to its limit.
     """
     size, length, error, step = len(work.level), 1.0, math.inf, 0
     for i in range(size):
@@ -262,7 +265,7 @@ def _newton(net: Locality, work: Workspace, blur: float, tolerance: float, steps
 
 
 def settle(net: Locality, work: Workspace, blur: float) -> bool:
-    """Finds the equilibrium at this blur, and returns whether it did.
+    """Finds the devices' equilibrium at this blur, writes it to `work`, and returns whether it succeeded.
 
     If Newton's method fails from the guess, the blur is widened until it succeeds. The solution is then
     followed as the blur shrinks again.

@@ -1,7 +1,8 @@
-"""How the tasks that a server is sent make its δ, under each belief.
+"""Laws of congestion: how the tasks that a server is sent determine its δ, under each belief.
 
-Each law has levels of congestion, one for each server or for each of its programs. The levels give δ, and
-flows cause levels. A flow is the share of a class that takes a lane, by entry.
+A law measures congestion by levels, such as a load or a number of other tasks, with one for each server or
+for each of its programs. Flows cause levels, and the levels give δ. A flow is the share of a class of tasks
+that takes a lane, by lane and class.
 """
 
 from abc import ABC, abstractmethod
@@ -19,15 +20,15 @@ from mecnet.speedup import UNLIMITED, Speedup
 
 
 class Law(ABC):
-    """Relates flows, levels of congestion and δ. A level sums `weight` times the flows to a server, without a
-    task's own device."""
+    """A law of congestion, which turns flows of tasks into levels of congestion, and those into δ. A level is
+    the sum of `weight` times the flows to a server, leaving out a task's own device if `finite`."""
 
     measure: ClassVar[Measure]
     """Whether flows are shares of tasks or of cycles."""
     finite: ClassVar[bool] = True
     """Whether a device has one task at a time, so that a task never meets another from its own."""
     limit: float | Floats = np.inf
-    """The level at which δ is infinite."""
+    """The level of congestion at which δ is infinite."""
 
     def __init__(self, network: Network) -> None:
         self.network = network
@@ -40,16 +41,18 @@ class Law(ABC):
 
     @abstractmethod
     def _weight(self) -> Floats:
-        """Returns what all the tasks of a class would add to a level, by class or by entry."""
+        """Returns what all the tasks of a class would add to a server's level of congestion, by class or by
+        lane and class."""
 
     def congestion(self, server: Ints, level: Floats) -> tuple[Floats, Floats]:
-        """Returns n for each pair of a server and a level, and its derivative by the level. Before n is
-        scaled, a cycle takes (1 + n)/fᶜ."""
+        """Returns the congestion n for each pair of a server and a level, and its derivative by the level.
+        Before `Network.scale` is applied, a cycle takes (1 + n)/fᶜ."""
         capacity = self._capacity[server]
         return level / capacity, 1 / capacity
 
     def plain(self, level: Floats) -> tuple[Floats, Floats]:
-        """Returns n before it is scaled, and its derivative by the level, with a row for each server."""
+        """Returns the congestion n before `Network.scale` is applied, and its derivative by the level, with a
+        row for each server."""
         congestion, slope = self.congestion(self.server, level)
         return congestion.reshape(len(self.network.cpu), -1), slope.reshape(len(self.network.cpu), -1)
 
@@ -58,17 +61,18 @@ class Law(ABC):
         return (1 + self.network.scale * self.plain(level)[0]) / self.network.cpu[:, None]
 
     def slope(self, level: Floats) -> Floats:
-        """Returns the derivative of each δ by its own level."""
+        """Returns the derivative of each δ by the level of congestion that determines it."""
         return self.network.scale * self.plain(level)[1] / self.network.cpu[:, None]
 
     @property
     def overlap(self) -> Floats:
-        """How much a task that adds to one of a server's levels counts in each of them."""
+        """The matrix of how much a task of one program counts in the level of congestion of each. It is 1 by
+        1 if a server has a single level."""
         return np.ones((1, 1))
 
     def _sums(self, flow: Floats) -> tuple[Floats, Floats, Floats]:
-        """Returns each server's load, the mean part of it that comes from one device, and that part for each
-        lane."""
+        """Returns each server's load, the mean part of it that comes from a task's own device, and the load
+        of one device on each lane."""
         network, leads = self.network, self.network.leads
         by_lane = totals(network.lane, self.weight * flow, leads.size).reshape(leads.shape)
         one_device = by_lane * (self.finite / np.maximum(network.devices, 1))
@@ -76,13 +80,13 @@ class Law(ABC):
         return total, ratio(totals(leads, one_device * by_lane, total.size), total, 0.0), one_device.ravel()
 
     def caused(self, flow: Floats) -> Floats:
-        """Returns the levels that these flows cause."""
+        """Returns the levels of congestion that these flows of tasks cause."""
         total, one_device, _ = self._sums(flow)
         return np.maximum(total - one_device, 0.0)
 
     def gradient(self, flow: Floats, entries: Ints) -> tuple[Ints, Floats]:
-        """Returns the levels that each of these entries adds to, and their derivatives by its flow. Both have
-        a column for each entry."""
+        """Returns the indices of the levels of congestion that each of these entries (pairs of a lane and a
+        class) adds to, and the levels' derivatives by its flow. Both have a column for each entry."""
         network, (total, one_device, by_lane) = self.network, self._sums(flow)
         server = network.server.take(entries)
         excluded = ratio(one_device[server] - 2 * by_lane[network.lane.take(entries)], total[server], 0.0)
@@ -90,7 +94,7 @@ class Law(ABC):
 
 
 class Crowding(Law):
-    """The level is the number of other tasks, each counted in full."""
+    """A law whose level of congestion is the number of other tasks at the server, each counted in full."""
 
     measure = "tasks"
 
@@ -99,7 +103,7 @@ class Crowding(Law):
 
 
 class Expected(Crowding):
-    """Expected-m, in which a task is slowed as it would be among the mean number of others."""
+    """The law for expected-m, in which a task is slowed as it would be among the mean number of others."""
 
     def congestion(self, server: Ints, level: Floats) -> tuple[Floats, Floats]:
         # The slowdown is linear between whole numbers of tasks.
@@ -109,7 +113,8 @@ class Expected(Crowding):
 
 
 class Overlapping(Crowding):
-    """Rounds under processor sharing: another task counts for as long as the two run together."""
+    """The law for rounds under processor sharing, in which another task counts for as long as the two run
+    together."""
 
     def __init__(self, network: Network) -> None:
         super().__init__(network)
@@ -140,7 +145,8 @@ class Overlapping(Crowding):
 
 
 class Filling(Law):
-    """The level is a stream's load, ρ. A server that refuses tasks can bear any."""
+    """A law whose level of congestion is a stream's load, ρ. The load may exceed 1 unless a subclass sets a
+    `limit`."""
 
     measure = "work"
     finite = False
@@ -151,7 +157,7 @@ class Filling(Law):
 
 
 class Streaming(Filling):
-    """A Poisson stream under processor sharing."""
+    """The law for a Poisson stream under processor sharing."""
 
     limit: float | Floats = 1.0
 
@@ -168,7 +174,8 @@ class Streaming(Filling):
 
     @cached_property
     def _kinds(self) -> list[tuple[Bools, Speedup, float]]:
-        """The servers that share a curve and a number of places, with those."""
+        """The kinds of server. Each is a mask of the servers, with the speed-up and the number of admission
+        slots that they share."""
         speedups, places = self.network.speedups, np.where(np.isinf(self.limit), self.network.places, np.inf)
         return [
             ((speedups.kind == kind) & (places == room), speedups.distinct[kind], room)
@@ -178,7 +185,7 @@ class Streaming(Filling):
 
 
 class Refusing(Streaming):
-    """A Poisson stream at stations that limit admission, and can therefore bear any load."""
+    """The law for a Poisson stream at stations that limit admission, whose δ stays finite at any load."""
 
     def __init__(self, network: Network) -> None:
         super().__init__(network)
@@ -186,6 +193,7 @@ class Refusing(Streaming):
 
 
 class Circulating(Streaming):
-    """A closed stream at given rates, by Schweitzer's approximation: a task meets the others' load."""
+    """The law for a closed stream at given rates, by Schweitzer's approximation: a task meets the load of the
+    other devices."""
 
     finite = True

@@ -7,9 +7,10 @@ import numpy as np
 from mecnet.arrays import Floats, Ints
 
 FIRST_BLUR = 0.2
-"""The widest blur, at which Newton's method converges from an idle network."""
+"""The widest blur (the relative difference in cost within which places divide tasks). At this blur, Newton's
+method converges from an idle network."""
 ATOM_WIDTH = 2.0
-"""An atom of θ is spread over so many blurs on either side."""
+"""How far an atom of θ is smoothed out on either side, in multiples of the blur."""
 
 
 class Locality(NamedTuple):
@@ -21,13 +22,14 @@ class Locality(NamedTuple):
     cycles: Floats
     transfer: Floats
     weight: Floats
-    """By class and lane, as is `transfer`: what all the tasks of the class would add to a level."""
+    """By class and lane, like `transfer`: what all the tasks of the class would add to the server's level of
+    congestion."""
     leads: Ints
     """The server of each lane, by origin and lane."""
     one_device: Floats
     """By origin, the share of its load that a task does not meet because it comes from the same device."""
     asked: Floats
-    """By server and program: the price, and with it the δ of a server that does not respond."""
+    """The price by server and program. For a server whose δ is kept fixed, it includes that δ."""
 
     cpu: Floats
     scale: Floats
@@ -37,15 +39,17 @@ class Locality(NamedTuple):
     """Each responding server's row in `cubics`."""
     nodes: Floats
     cubics: Floats
-    """By row and node: the coefficients of congestion, in the share of the way to the next node."""
+    """By row and node, the coefficients of the cubic that gives congestion. Its variable runs from 0 at that
+    node to 1 at the next."""
 
     first_knot: Ints
     last_knot: Ints
-    """By class, as is `first_knot`: the ends of its demand curve in `theta`."""
+    """By class, the index in `theta` at which its demand curve ends. `first_knot` is where it starts."""
     theta: Floats
     share: Floats
     area: Floats
-    """With `share`: the curves in the measure that causes congestion."""
+    """The area under the demand curve beyond each knot. Like `share`, it counts tasks or cycles, whichever
+    causes congestion."""
     work_share: Floats
     work_area: Floats
 
@@ -54,13 +58,15 @@ class Workspace(NamedTuple):
     """The arrays that `kernel.settle` writes. The first six are its results."""
 
     level: Floats
-    """The levels of congestion. On entry they hold a guess, and `before_stage` a solution near it."""
+    """The levels of congestion. On entry they hold a guess, and `before_stage` holds a known solution near
+    it."""
     matrix: Floats
     """A row for each level: the Jacobian, Newton's step, and the level's derivative by each price."""
     sold: Floats
     by_price: Floats
     by_level: Floats
-    """The cycles `sold` of each program have these derivatives: by its own price, and by each level."""
+    """The derivative of each program's cycles `sold` by each level of congestion. `by_price` has the
+    derivative by its own price."""
     passes: Floats
     """Counts the passes over all classes."""
 

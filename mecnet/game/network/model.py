@@ -16,7 +16,7 @@ _BY_SERVER = ("cpu", "places", "scale", "elasticity")
 
 
 def totals(places: Ints, values: Floats, size: int) -> Floats:
-    """Sums the values by their index in `places`, into an array of `size` entries."""
+    """Sums the values that have the same index in `places`, into an array of `size` entries."""
     return np.bincount(places.ravel(), values.ravel(), size).astype(float, copy=False)
 
 
@@ -41,9 +41,10 @@ class PriceTable(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Network:
-    """Origins, which are stations with their devices, send classes of tasks to servers.
+    """The input of the game across stations, in which origins (stations with their devices) send classes of
+    similar tasks to servers (stations or the cloud).
 
-    An origin's ways to servers are its lanes, of which the first leads to its own station. An entry is one
+    An origin's routes to servers are its lanes, of which the first leads to its own station. An entry is one
     lane for one class, and arrays of entries are by lane and class.
     """
 
@@ -53,22 +54,23 @@ class Network:
     """Each class's share of its origin's tasks."""
     workload: Floats
     bits: Floats
-    """The mean size of a task's input and output together."""
+    """By class, the mean bits of a task's input and output together."""
     spread: Floats
     """The squared coefficient of variation of a class's workloads, where a program has several classes."""
     curve: Ints
     curves: Curves
     transfer: Floats
-    """By entry, the backhaul's seconds per cycle. It is infinite for a lane that the origin does not have."""
+    """By lane and class, the backhaul's seconds per cycle. It is infinite for a lane that the origin does not
+    have."""
     there: Floats
-    """By entry, the seconds that a task's input takes over the backhaul."""
+    """By lane and class, the seconds that a task's input takes over the backhaul."""
 
     devices: Floats
     rate: Floats
     """The number of tasks of each origin, per round or per second."""
     uploads: Floats
-    """By origin and program: E[upload time; offloaded] at even steps of the share offloaded, from 0 to 1.
-    It is 0 unless admission is limited."""
+    """By origin and program, the mean upload time per task at even steps of the share offloaded, from 0 to 1.
+    A task that stays local counts as 0. The table is all 0 unless admission is limited."""
     leads: Ints
     """The server of each lane, by lane and origin."""
 
@@ -77,11 +79,14 @@ class Network:
     places: Floats
     """The most tasks that a server admits at once."""
     scale: Floats
-    """By server and program: the belief's congestion over that of the plain law which stands in for it."""
+    """By server and program, the factor that makes the simple law of congestion agree with the belief's
+    formula."""
     elasticity: Floats
-    """By server: the power of its load with which congestion grows, where the law is fitted."""
+    """By server, the exponent with which congestion grows with load, under a law that is fitted to
+    measurements."""
     overlap: Floats
-    """E[min(L_j, L_k)]/L_j by j and k, where the belief needs it."""
+    """How much a task of program k slows one of program j that starts with it, E[min(L_j, L_k)]/L_j. It is
+    empty unless the belief needs it."""
 
     @property
     def programs(self) -> int:
@@ -89,17 +94,18 @@ class Network:
 
     @cached_property
     def server(self) -> Ints:
-        """The server that each entry leads to."""
+        """By lane and class, the server that the lane leads to."""
         return self.leads[:, self.origin]
 
     @cached_property
     def lane(self) -> Ints:
-        """Each entry's index in the flattened `leads`."""
+        """By lane and class, the lane's index in the flattened `leads`."""
         return np.arange(len(self.leads))[:, None] * len(self.devices) + self.origin
 
     @cached_property
     def cell(self) -> Ints:
-        """Each entry's index in a flattened array by server and program."""
+        """By lane and class, the index of the lane's server and the class's program in a flattened array by
+        server and program."""
         return self.server * self.programs + self.program
 
     @cached_property
@@ -117,15 +123,15 @@ class Network:
         return bool(self.by_origin(np.ones(self.share.size)).max() > 1)
 
     def by_entry(self, values: Floats) -> Floats:
-        """Looks up each entry's value in an array by server and program."""
+        """Looks up values that are by server and program, and returns them by lane and class."""
         return values.take(self.cell)
 
     def by_server(self, values: Floats) -> Floats:
-        """Sums the entries' values into an array by server and program."""
+        """Sums values that are by lane and class into an array by server and program."""
         return totals(self.cell, values, self.scale.size).reshape(self.scale.shape)
 
     def by_lane(self, values: Floats) -> Floats:
-        """Sums the entries' values into an array by lane, origin and program."""
+        """Sums values that are by lane and class into an array by lane, origin and program."""
         cells, shape = self.lane * self.programs + self.program, (*self.leads.shape, self.programs)
         return totals(cells, values, self.leads.size * self.programs).reshape(shape)
 
@@ -135,15 +141,17 @@ class Network:
         return totals(cells, values, self.devices.size * self.programs).reshape(-1, self.programs)
 
     def cost(self, asked: Floats) -> Floats:
-        """Returns each entry's cost of a cycle: what its server asks, δ + π, plus the transfer."""
+        """Returns the cost of a cycle by lane and class: what the server asks, δ + π, plus the transfer
+        time."""
         return np.minimum(self.by_entry(asked) + self.transfer, NOWHERE)
 
     def intermittent(self, held: Floats, entries: int) -> Self:
-        """Returns the network in which each server independently holds each program for the share `held` of
+        """Returns the network in which each server independently caches each program for the share `held` of
         the time.
 
-        Each class is split into the tasks that find a lane open and those that find it closed. Once there are
-        more than `entries` entries, one random draw decides for the whole class instead.
+        Each class is split into the tasks that find their program at a lane's server and those that do not.
+        Once the pairs of a lane and a class outnumber `entries`, one random draw decides for the whole class
+        instead.
         """
         rows, share, closed = np.arange(self.share.size), self.share, np.zeros(self.transfer.shape, bool)
         for lane, chances in enumerate(np.where(np.isfinite(self.transfer), self.by_entry(held), 1.0)):

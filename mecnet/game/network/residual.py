@@ -1,4 +1,5 @@
-"""The market that is left to one station, when its customers' other places cost what they do now."""
+"""A station's residual market: the demand that is left to it while the costs of its customers' other places
+stay fixed."""
 
 from dataclasses import dataclass, field, replace
 
@@ -15,17 +16,18 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 
 def sample_size(stations: int, programs: int) -> int:
-    """Returns the number of tasks to sample for each prior, when so many distinct stations need a market."""
+    """Returns the number of tasks to sample for each prior, given the numbers of distinct stations and of
+    programs."""
     return 1 << int(np.clip(22 - (stations * programs).bit_length(), 13, 17))
 
 
 def _capped(
     network: Network, rows: Ints, outside: Floats, transfer: Floats, samples: int
 ) -> tuple[Prior, float]:
-    """Returns the prior of what these classes would pay the station for a cycle, given their `outside`
-    option.
+    """Returns the prior of what these classes would pay the station for a cycle, when their cheapest other
+    place costs `outside`.
 
-    It also returns the mean time that a task saves by that option.
+    It also returns the mean time that a task would save by that other place.
     """
     spots, weight = (np.arange(samples) + 0.5) / samples, network.tasks[rows]
     weight = weight if weight.any() else np.ones(rows.size)
@@ -39,9 +41,10 @@ def _capped(
 
 
 def residual(network: Network, market: Market, cost: Floats, lanes: Ints, rows: Ints, samples: int) -> Market:
-    """Returns the station's market, whose customers are the classes `rows` and reach it by `lanes`.
+    """Returns the demand that is left to a station, as a market. Its customers are the classes `rows`, which
+    reach it by `lanes`.
 
-    A task pays no more than θ, nor than its cheapest other place costs.
+    A task pays no more than its θ, and no more than its cheapest other place costs.
     """
     others = cost[:, rows]
     others[lanes, np.arange(rows.size)] = np.inf
@@ -70,13 +73,15 @@ def residual(network: Network, market: Market, cost: Floats, lanes: Ints, rows: 
 
 @dataclass(frozen=True, eq=False)
 class BesideCloud:
-    """What a station that plans again must allow for: its devices pay no more than the cloud costs them."""
+    """The cloud as a controller must allow for it when a station plans again: devices pay the station no more
+    than the cloud costs them."""
 
     network: Network
     cloud: Floats
     """The full cost of a cycle in the cloud, for each class."""
     queues: tuple[QueuedDevices | None, ...] = ()
-    """By station: its devices with the cloud as their other place, where their queues matter."""
+    """By station, its `QueuedDevices` with the cloud as their other place, or None where their queues do not
+    matter."""
     _known: dict[int, tuple[tuple[Prior, ...], Floats]] = field(default_factory=dict)
 
     def market(self, station: int, market: Market) -> Market:

@@ -37,8 +37,8 @@ def refused(server: Served) -> float:
 
 
 def _seconds_on_the_way(network: Network, choices: Choices) -> Floats:
-    """Returns, by entry, the mean time for which a task holds its place before it reaches the CPU. Where no
-    task leaves, it is the mean of all."""
+    """Returns, by lane and class, the mean time for which a task holds an admission slot before it reaches
+    the CPU. Where no task offloads, it is the mean over all tasks."""
     leaving = network.by_origin(network.share * choices.tasks.sum(axis=0))
     leaving = ratio(leaving, network.by_origin(network.share), 0.0) * choices.ranked
     leaving = np.where(leaving > 0, leaving, 1.0)
@@ -49,14 +49,16 @@ def _seconds_on_the_way(network: Network, choices: Choices) -> Floats:
 
 
 def _on_the_way(network: Network, choices: Choices) -> Floats:
-    """Returns, by server, the mean time for which a task holds its place before it reaches the CPU."""
+    """Returns, by server, the mean time for which a task holds an admission slot before it reaches the
+    CPU."""
     tasks, seconds = network.tasks * choices.tasks, _seconds_on_the_way(network, choices)
     return ratio(network.by_server(tasks * seconds).sum(axis=1), network.by_server(tasks).sum(axis=1), 0.0)
 
 
 def places_held(network: Network, choices: Choices) -> Floats:
-    """Returns, by server and program, the places that tasks on their way hold for each cycle a second that is
-    sent. Where none is sent, it is the mean of all the tasks that could be."""
+    """Returns, by server and program, the mean number of admission slots that tasks hold on their way to the
+    CPU, for each cycle a second that is sent. Where none is sent, it is the mean over all the tasks that
+    could be."""
     faint = 1e-9 * np.isfinite(network.transfer)
     seconds = network.tasks * (choices.tasks + faint) * _seconds_on_the_way(network, choices)
     return ratio(network.by_server(seconds), network.by_server(network.cycles * (choices.work + faint)), 0.0)
@@ -73,8 +75,8 @@ def insensitive(market: Market) -> bool:
 
 
 def _workloads(network: Network, tasks: Floats) -> dict[int, Workload]:
-    """Returns the workloads sent to each server for each program of several classes. Two values stand for a
-    class."""
+    """Returns the distribution of the workloads sent to each server, for each program that has several
+    classes. Each class is represented by two values with its mean and variance."""
     several = network.by_origin(np.ones(network.share.size))[network.origin, network.program] > 1
     lanes, rows = np.nonzero(several & (tasks > 1e-9 * network.tasks) & (network.workload > 0))
     cells, half = network.cell[lanes, rows], 1 + network.spread[rows] / 2
@@ -92,8 +94,8 @@ def _workloads(network: Network, tasks: Floats) -> dict[int, Workload]:
 
 
 def served(network: Network, markets: Sequence[Market], choices: Choices, delta: Floats) -> list[Served]:
-    """Returns what each of the first servers is sent, given their `markets`. A closed stream needs the real
-    δ."""
+    """Returns the tasks that each server in `markets` is sent, as a market of its own. `delta`, the real δ by
+    server and program, is needed only for a closed stream."""
     tasks, cycles = (
         network.by_server(network.tasks * choices.tasks),
         network.by_server(network.cycles * choices.work),

@@ -16,14 +16,16 @@ _MULTIPLES = 1.12 ** np.arange(-30.5, 25)
 
 
 class CongestionTable(NamedTuple):
-    """Each server's congestion n between some levels."""
+    """Each server's congestion n as a piecewise cubic function of its level, such as its load."""
 
     row: Ints
     """Each server's row in `cubics`."""
     nodes: Floats
-    """The levels. They lie closest near no load and near a load of 1, and include every kink."""
+    """The levels at which the cubic pieces meet. They lie closest near no load and near a load of 1, and
+    include every kink."""
     cubics: Floats
-    """By row and node: the coefficients of n, in the share of the way to the next node."""
+    """By row and node, the coefficients of the cubic that gives n. Its variable runs from 0 at that node to 1
+    at the next."""
 
 
 def _levels(nodes: Floats) -> Floats:
@@ -37,7 +39,7 @@ def _fitted(values: Floats) -> Floats:
 
 
 def tabulate(law: Law) -> CongestionTable:
-    """Returns a law's table, in which like servers share a row."""
+    """Returns a law of congestion as a table of cubics. Servers with the same law share a row."""
     network, near = law.network, np.geomspace(1e-11, 0.5, 400)
     traits = np.column_stack([network.speedups.kind, network.places, network.elasticity])
     _, servers, row = np.unique(traits, axis=0, return_index=True, return_inverse=True)
@@ -51,11 +53,11 @@ def tabulate(law: Law) -> CongestionTable:
 
 
 def behind_uploads(table: CongestionTable, law: Law, level: Floats, held: Floats) -> CongestionTable:
-    """Returns the table of a stream in which tasks on their way hold `held` of a server's places for each
-    unit of its load. The congestion at the present `level` stays as it is.
+    """Returns the table corrected for tasks that hold admission slots on their way to the CPU: `held` slots
+    for each unit of a server's load. The congestion at the present `level` stays as it is.
 
     Those tasks keep others off the CPU, so its congestion rises far more slowly with the load than the law
-    says. A station that went by the law would think that a lower price wins it fewer tasks than it does.
+    says. A station that went by the law would underestimate the tasks that a lower price wins.
     """
     network, levels = law.network, np.log(np.maximum(_levels(table.nodes), 1e-300))
     values = (table.cubics @ np.vander(_SPOTS, increasing=True).T)[table.row]

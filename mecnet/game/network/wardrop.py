@@ -1,8 +1,8 @@
 """The devices' equilibrium across servers: every task takes a cheapest place, and δ is what that causes.
 
-The choice of the cheapest is first blurred, so that places within a small share of the least cost divide the
-tasks, and so are the atoms of θ. Newton's method solves that smooth problem on a sparse matrix, and follows
-its solution as the blur shrinks to well inside the band that devices take for a tie.
+The choice is first smoothed: places whose cost is within a small relative distance of the least, called the
+blur, divide the tasks. Atoms of θ are smoothed likewise. Newton's method solves that smooth problem, and
+follows its solution as the blur shrinks to well within what devices count as a tie.
 """
 
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ from mecnet.game.network.routing import TIE
 from mecnet.progress import stage
 
 SHARP = 0.03 * TIE
-"""The last blur."""
+"""The blur of the final equilibrium, which is well within what devices count as a tie."""
 
 _HOME = 12.0  # The log-odds by which indifferent devices stay with a station that favours them.
 _STEPS_A_STAGE, _STEPS = 25, 1500
@@ -28,21 +28,22 @@ _DENSE, _DENSE_ENTRIES = 100, 200_000
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """What devices do at some levels of congestion, under some blur."""
+    """The devices' choices at given levels of congestion, when places whose costs differ by about the share
+    `blur` divide the tasks."""
 
     law: Law
     level: Floats
     blur: float
     cost: Floats
     choice: Floats
-    """By entry, the share of a class's offloaded tasks that take the lane."""
+    """By lane and class, the share of the class's offloaded tasks that takes the lane."""
     threshold: Floats
-    """By class: the blurred least cost."""
+    """By class, the smoothed least cost of a cycle, which a task's θ must reach for it to offload."""
     offload: Floats
     slope: Floats
     """The derivative of `offload` by the logarithm of the threshold."""
     excess: Floats
-    """The levels caused, less those believed."""
+    """The residual: the levels of congestion that these choices cause, minus those that devices believe."""
 
     def flow(self, measure: Measure) -> Floats:
         """Returns the share of each class's tasks or cycles that takes each lane."""
@@ -58,7 +59,8 @@ class State:
         return self.law.delta(self.level)
 
     def error_at(self, level: Floats) -> float:
-        """Returns the squared excess relative to these levels, by which two states can be compared."""
+        """Returns the sum of the squared residuals, each relative to 1 + `level`, by which two states can be
+        compared."""
         return float(((self.excess / (1 + level)) ** 2).sum())
 
 
@@ -115,13 +117,13 @@ class _Problem:
         return np.asarray(splu(sparse.tocsc()).solve(state.excess))
 
     def within(self, start: Floats, level: Floats) -> Floats:
-        """Clips new levels so that they stay at or above 0, and go at most 90% of the way from `start` to the
-        limit."""
+        """Clips new levels of congestion so that they stay at or above 0, and go at most 90% of the way from
+        `start` to the level at which δ is infinite."""
         return level.clip(0.0, start + 0.9 * (self.law.limit * (1 - 1e-12) - start))
 
     def _moves(self, state: State, level: Floats) -> Floats:
-        """Returns how far each server's δ would move at these levels, relatively and in multiples of the
-        blur."""
+        """Returns the relative change in each server's δ from the state to these levels of congestion, in
+        multiples of the blur."""
         before, after = self.law.delta(state.level), self.law.delta(level)
         return np.asarray((np.abs(after - before) / np.maximum(before, 1e-300)).max(axis=1) / state.blur)
 
