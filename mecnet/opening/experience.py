@@ -1,4 +1,5 @@
-"""What devices meet when they act on some plans: by a pilot run, or by a formula too slow to search over."""
+"""The delays, stretches and revenue that result from some plans, by a pilot run or by a formula too slow to
+search over."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,7 +20,8 @@ from mecnet.scenario.destinations import destinations_of
 from mecnet.scenario.model import Scenario
 
 THINNING = 0.1
-"""The share of the tasks that is held back to see how congestion depends on load."""
+"""The share of the tasks that a thinned pilot run keeps on their devices, to measure how congestion depends
+on load."""
 
 # A formula's answer counts as that of so many tasks, since it has no sampling error to allow for.
 _EXACT = 1e12
@@ -27,40 +29,46 @@ _EXACT = 1e12
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Experience:
-    """The places are the stations and then the cloud. The links are each cell's uplink and downlink, and
-    then the routes."""
+    """The delays, stretches and revenue that were measured or predicted under some plans.
+
+    Arrays by place have the stations and then the cloud. Arrays by link have each cell's uplink and downlink,
+    and then the routes.
+    """
 
     tasks: Floats
     cycles: Floats
     delay: Floats
-    """By place and program: the number of tasks that were served, and the sums of their cycles and of their
-    edge delays."""
+    """By place and program, the total edge delay of the tasks served. `tasks` has their number, and `cycles`
+    their total cycles."""
     transfers: Floats
     stretch: Floats
-    """By link: the number of tasks, and the time that they took over their time alone."""
+    """By link, the time that transfers took divided by their time on an idle link. `transfers` has their
+    number."""
     asked: float
-    """The cycles that were sent away, for each task that arose."""
+    """The cycles sent for offloading, divided by the number of all tasks that arose."""
     revenue: Floats
-    """By station and program, in a round or a replication."""
+    """The revenue by station and program, in a round or a replication."""
     worth: Floats
-    """By independent batch and station: the revenue, plus the time that its customers expected and did not
-    spend. They would have paid that too, so beliefs that are slightly off do not flatter or wrong a price."""
+    """By independent batch and station, the revenue plus the delay that its customers expected minus the
+    delay that they met. They would have paid that difference too, so slightly wrong beliefs do not bias the
+    comparison of prices."""
     paid: Floats
     """By station, the share of the cycles sent to it that were paid for."""
     revenue_error: float = 0.0
     delay_error: float = 0.0
     place_errors: Floats | float = 0.0
-    """The standard errors of all the revenue, of all the edge delay and, as a column, of each place's, as
-    shares of them."""
+    """The relative standard error of each place's total edge delay, as a column. `revenue_error` and
+    `delay_error` are those of the revenue and the edge delay of all places."""
     piloted: tuple[Piloted, ...] = ()
 
     def congestion(self, speed: Floats) -> Floats:
-        """Returns each place's n over all programs, where a cycle takes (1 + n)/`speed`."""
+        """Returns each place's congestion n over all programs, where a cycle takes (1 + n)/`speed`."""
         return np.maximum(ratio(self.delay.sum(axis=1) * speed, self.cycles.sum(axis=1), 1.0) - 1, 0.0)
 
 
 class Witness(Protocol):
-    """Tells what devices meet under some plans. If `thinned`, the share `THINNING` of tasks is held back."""
+    """Gives the delays and revenue that result from some plans, as a pilot run does. If `thinned`, the share
+    `THINNING` of the tasks stays on the devices."""
 
     def __call__(
         self, plans: Sequence[Plan], routing: Routing | None, *, thinned: bool = False
@@ -68,7 +76,8 @@ class Witness(Protocol):
 
 
 class TransientRounds:
-    """What the `transient` formula expects of a round, at the tasks that each place is sent."""
+    """A `Witness` that predicts a network's round by the `transient` formula, from the tasks that each place
+    is sent."""
 
     def __init__(self, scenario: Scenario, markets: tuple[Market, ...]) -> None:
         self._scenario, self._markets, self._routes = scenario, markets, destinations_of(scenario)

@@ -1,8 +1,10 @@
-"""Stage II under beliefs that no quick formula gives: devices learn the δ and the stretches that they meet.
+"""The devices' equilibrium under beliefs that no quick formula gives: devices learn the δ and the stretches
+that they meet.
 
-A model of the network (`game.network.fitted`) says where tasks go at some prices, and how ties must divide.
-A witness, such as a pilot run, says what devices then meet, and the model's congestion and stretches are
-moved towards that. The model only has to be roughly right, since any fixed point is the witness's own.
+A model of the network (`game.network.fitted`) says where tasks go at some prices, and how ties must divide. A
+witness, such as a pilot run, measures the delays that result, and the model's congestion and stretches are
+moved towards those. The model only has to be roughly right, since at a fixed point the beliefs equal what the
+witness measures.
 """
 
 from collections.abc import Sequence
@@ -33,7 +35,8 @@ from mecnet.scenario.destinations import destinations_of
 from mecnet.scenario.model import Scenario
 
 AGREED = 0.02
-"""Beliefs have converged if none is further than this from what devices meet, beyond sampling error."""
+"""The largest relative difference, beyond sampling error, between what devices believe and what they meet, at
+which beliefs count as converged."""
 
 # The most classes of a program's tasks at a station, with a reach and with only a cloud.
 _CLASSES, _CLOUD_CLASSES = 128, 64
@@ -49,20 +52,21 @@ _IDLE = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """The model: each place has this `congestion`, by program, at the load `level`."""
+    """A model of the network that is fitted to measurements. Each place has this `congestion`, by program, at
+    the load `level`, and it grows with the load to the power `elasticity`."""
 
     cells: CellStates
     links: Floats
     """Each route's stretch."""
     unfitted: FittedGame
-    """The game for these cells and links, without its scales."""
+    """The network's game for these cells and links, before the fitted congestion is applied."""
     ranked_at: tuple[Stretch, ...]
-    """The stretches at which that game's demand was worked out."""
+    """The bands' stretches at which the demand in `unfitted` was worked out."""
     congestion: Floats
     level: Floats
     elasticity: Floats
     shape: Floats
-    """By place, how congestion differs between programs where too few tasks were seen to tell."""
+    """By place and program, the relative congestion to assume where too few tasks were seen to measure it."""
 
     def applied(self, game: FittedGame) -> FittedGame:
         """Returns a game of the same network with this congestion."""
@@ -78,14 +82,16 @@ class Fit:
         return ((level / self.level) ** self.elasticity)[:, None]
 
     def at(self, level: Floats) -> "Fit":
-        """Returns the same model, stated at these loads wherever they are not idle."""
+        """Returns the same model with these loads as its reference `level`. An idle place keeps its old
+        one."""
         level = np.where(level > _IDLE * self.level, level, self.level)
         return replace(self, congestion=self.congestion * self.growth(level), level=level)
 
 
 @dataclass(frozen=True, eq=False)
 class Learned:
-    """What is announced at some prices, what devices then meet, and how far apart the two are."""
+    """One trial of some prices: the plans that are announced, what devices then meet, and the relative
+    `error` between the two."""
 
     fit: Fit
     plans: tuple[Plan, ...]
@@ -93,26 +99,27 @@ class Learned:
     met: Experience
     error: float
     crowding_out: Floats | float = 0.0
-    """By station, the share of a further cycle's payment that it loses again, as more tasks are then dropped
-    or refused. Only `Learner.probed` measures it."""
+    """By station, the share of the payment for one more cycle that it loses because more tasks are then
+    dropped or refused. Only `Learner.probed` measures it."""
 
     @property
     def prices(self) -> Floats:
-        """By station and program; nan for a program that is not cached."""
+        """The prices by station and program; nan for a program that is not cached."""
         return np.array([plan.price for plan in self.plans])
 
 
 def _beyond_chance(believed: Floats, met: Floats, tasks: Floats, error: Floats | float = 0.0) -> Floats:
-    """Returns the relative differences, less what is not worth chasing: the sampling error of so many
-    independent tasks, or if that is more, the measured standard `error`."""
+    """Returns the relative differences between `met` and `believed`, minus their sampling error. That error
+    is the one of `tasks` independent tasks, or the measured standard `error` if that is larger."""
     chance = np.maximum(np.maximum(tasks, 25.0) ** -0.5, np.minimum(error, _MOST_CHANCE))
     beyond: Floats = np.abs(ratio(met, believed, 1.0) - 1) - chance
     return beyond
 
 
 def _congestion_met(met: Experience, speed: Floats, shape: Floats) -> Floats:
-    """Returns n by place and program. A program differs from the place's `shape` only as far as its tasks
-    show it to, since noise between programs that share one δ would sort them among tied places."""
+    """Returns the measured congestion n by place and program. A program departs from the place's `shape` only
+    as far as its tasks give evidence, since noise between programs that share one δ would decide their ties
+    between places."""
     usual = ratio((met.cycles * shape).sum(axis=1), met.cycles.sum(axis=1), 1.0)
     pooled = 1 + shape * (met.congestion(speed) / usual)[:, None]
     apart = ratio(met.delay * speed[:, None], met.cycles * pooled, 1.0) - 1
@@ -122,9 +129,11 @@ def _congestion_met(met: Experience, speed: Floats, shape: Floats) -> Floats:
 
 
 class Learner:
-    """Finds what a scenario's devices come to believe, at any prices. If the witness is `emulated`, it
-    can judge plans that a formula made, and its devices follow their own policy. A formula's are taken to
-    follow the threshold policy."""
+    """Finds the δ and stretches that a scenario's devices come to believe, at any prices.
+
+    With `emulated`, the delays come from pilot runs, which can try a formula's plans as they are, and devices
+    follow their own policy. Otherwise they come from a formula, which assumes the threshold policy.
+    """
 
     def __init__(self, scenario: Scenario, markets: tuple[Market, ...], *, emulated: bool) -> None:
         self.scenario, self.markets, self.model = scenario, markets, Model(scenario)
@@ -141,7 +150,7 @@ class Learner:
         return PriceTable(price, np.ones(price.shape, bool))
 
     def built(self, cells: CellStates, classes: int) -> FittedGame:
-        """Returns the game for these cells, still to be fitted."""
+        """Returns the network's game for these cells, before its congestion is fitted."""
         network, servers = build_network(self.scenario, cells, classes)
         if self._takes_cheapest:
             network = replace(network, curves=network.curves.eager())
@@ -152,7 +161,7 @@ class Learner:
         return np.array([*(plan.delta for plan in plans), cloud])
 
     def _level(self, fit: Fit, plans: Sequence[Plan], routing: Routing | None) -> Floats:
-        """Returns the load that the model's devices bring each place when they are told this."""
+        """Returns each place's load in the model, when devices act on these plans and this routing."""
         network, ties = fit.unfitted.network, np.array([plan.tie for plan in plans])
         weights = Weights(ties[None], 1 - ties)
         if routing and self.model.forwards:
@@ -220,7 +229,8 @@ class Learner:
         return self._rebuilt(replace(fit, cells=replace(fit.cells, asked=asked)))
 
     def _alone(self, market: Market, plan: Plan, atoms: Floats) -> Plan:
-        """Puts a threshold exactly on an atom of θ that it ties with, as devices with one place need it."""
+        """Returns the plan with each threshold moved exactly onto the atom of θ that it ties with, if any.
+        Devices with only one place to offload to need that."""
         threshold = np.where(np.isnan(atoms), plan.threshold, atoms)
         shares = demand_of(market.priors).offloading(np.where(plan.cached, threshold, 0.0), plan.tie)
         return replace(plan, threshold=threshold, offload=shares * plan.cached * bool(market.devices))
@@ -254,7 +264,8 @@ class Learner:
         aim: float,
         passes: int,
     ) -> Learned:
-        """Runs the fixed point. With `as_told`, its first pass tries the plans and routing as they are."""
+        """Adjusts the beliefs until they are within `aim` of what the witness measures, in at most `passes`.
+        With `as_told`, the first pass tries the plans and routing as they are."""
         speed, cells = fit.unfitted.network.cpu, fit.congestion.size
         speed = np.nan_to_num(speed, posinf=1.0)
 
@@ -288,7 +299,8 @@ class Learner:
         return self._settled(self._first_fit(plans, routing), plans, routing, as_told, witness, aim, passes)
 
     def again(self, learned: Learned, witness: Witness, aim: float, passes: int) -> Learned:
-        """Returns what devices learn at the same prices from another witness."""
+        """Returns what devices learn at the same prices as in `learned`, when another witness, such as a
+        longer pilot run, measures the delays."""
         return self._settled(learned.fit, learned.plans, learned.routing, True, witness, aim, passes)
 
     def at(self, prices: Floats, near: Learned, witness: Witness, aim: float, passes: int) -> Learned:
@@ -298,7 +310,8 @@ class Learner:
         return self._settled(self._with_backlog(near.fit, asked), plans, None, False, witness, aim, passes)
 
     def probed(self, learned: Learned, witness: Witness) -> Learned:
-        """Measures how each place's congestion n and losses grow with its load x, by holding tasks back.
+        """Returns `learned` with measurements of how each place's congestion n and its lost payments grow
+        with its load x. It makes one more run, in which some tasks stay on their devices.
 
         The slope at the full load is taken from the curve n = a·x/(1 - b·x) through the two points, which is
         exact both for a Poisson stream on one shared core and for tasks that start together.

@@ -31,7 +31,7 @@ from mecnet.scenario.model import Scenario
 
 Plans = tuple[tuple[Plan, ...], Routing | None]
 ByFormula = Callable[[Scenario, str], Plans]
-"""Plans a scenario under the belief of this name, which a formula gives."""
+"""A function that plans a scenario under a named belief, which must be one that a formula gives."""
 
 _BUDGET = 120
 # How closely beliefs must match what devices meet, and the most passes for that: for the formula's plan, for
@@ -60,14 +60,16 @@ def _doubts(met: Experience) -> list[str]:
 
 
 def _crowding_cost(learned: Learned) -> Floats:
-    """Returns a column of the payments that a further cycle crowds out at each place."""
+    """Returns, as a column by place, the revenue that one more cycle loses by making other tasks be dropped
+    or refused."""
     cycles = learned.met.cycles[:-1]
     mean = ratio((np.nan_to_num(learned.prices) * cycles).sum(axis=1), cycles.sum(axis=1), 0.0)
     return np.append(learned.crowding_out * mean, 0.0)[:, None]
 
 
 class _Counted:
-    """Counts the calls of witnesses, each as a step of the planning. None is made twice."""
+    """Wraps witnesses, such as pilot runs, to count their calls as steps of the planning. A repeated call for
+    the same plans reuses the result."""
 
     def __init__(self, planning: Stage) -> None:
         self.calls, self._planning = 0, planning
@@ -88,7 +90,8 @@ class _Counted:
 
 
 class _Driver:
-    """Plans one scenario. `fixed` says that `by_formula` gives prices which are not to be searched."""
+    """Plans one scenario by pilot runs or by the transient formula. With `fixed`, the prices that
+    `by_formula` gives are kept, and only the beliefs are found."""
 
     def __init__(
         self,
@@ -140,7 +143,8 @@ class _Driver:
         return learner.again(learned, longer, *_LAST)
 
     def _searched(self, scenario: Scenario) -> tuple[Learned, Learned]:
-        """Returns the formula's best trial and the search's, for stations that see no neighbour."""
+        """Returns two trials for stations that ignore their neighbours: the best of the formulas' plans, and
+        the best that the search for prices finds from there."""
         learner, short = self._learner(scenario), self._witness(scenario, long=False)
 
         def learn(prices: Floats, near: Learned) -> Learned | None:
@@ -155,8 +159,8 @@ class _Driver:
         return start, search.improved(learner.probed(start, short))
 
     def _alone(self, scenario: Scenario) -> Learned:
-        """Each station plans for its own devices, blind to its neighbours. The formula's prices stand unless
-        the stations earn more in all under the searched ones."""
+        """Returns the final trial when each station plans for its own devices and ignores its neighbours. The
+        formula's prices are kept unless the stations earn more in all under the searched ones."""
         blind = scenario.with_key("network.reach", 0) if self._model.forwarding else scenario
         learner, long = self._learner(scenario), self._witness(scenario, long=True)
         if not (self._emulates or self._model.cloud):
@@ -177,8 +181,9 @@ class _Driver:
         return self._final(learner, best if better else start, long)
 
     def _competing(self, scenario: Scenario) -> tuple[Learned, CompetitionEnd]:
-        """Stations answer one another in the model, whose congestion and its slope are measured at their
-        prices, until the measurements give none a reason to move."""
+        """Returns the final trial for competing stations, and how their competition ended. They play best
+        responses in the fitted model, which is measured again at their new prices, until none can gain or the
+        refits are used up."""
         learner, short = self._learner(scenario), self._witness(scenario, long=False)
         model = learner.model
         # The formula's own competition is slow, and is worth it only where its game is the real one.

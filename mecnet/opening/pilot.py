@@ -1,4 +1,5 @@
-"""The pilot run behind `measured` beliefs: the scenario itself, on a random stream of its own."""
+"""The pilot run behind `measured` beliefs: an emulation of the scenario itself, with random numbers of its
+own."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -43,7 +44,8 @@ _FEWEST_TRANSFERS = 10
 
 
 class _Thinned(Traffic):
-    """The same tasks, of which a random share stays on the device whatever the offer."""
+    """The scenario's usual tasks, of which a random share `THINNING` stays on the device whatever the
+    offer."""
 
     def _thinned(self, tasks: Tasks) -> Tasks:
         # The low digits of a task's draw for ties have no bearing on the place that it takes.
@@ -61,7 +63,8 @@ def _engine(scenario: Scenario) -> str:
 
 
 def needs_python(scenario: Scenario) -> bool:
-    """Whether each task needs the SimPy engine, or stops the compiled one to learn its place or link."""
+    """Whether every task needs Python code, which makes a pilot slow: the scenario needs the SimPy engine, or
+    the compiled one must stop to look up a task's position or link."""
     if _engine(scenario) == "simpy":
         return True
     equipment = Equipment(Setup(scenario, (), ()))
@@ -73,7 +76,8 @@ def needs_python(scenario: Scenario) -> bool:
 
 
 def _stationary(scenario: Scenario) -> bool:
-    """Whether the start of a stream stands for the rest, as no file or installation gives it a course."""
+    """Whether the start of a stream is typical of the rest. It is not with a trace, a measured link,
+    installations or movement."""
     model = Model(scenario)
     return not (model.arrivals.traced or model.measured_link or model.installation or scenario.layout.moves)
 
@@ -84,7 +88,8 @@ def _relative_error(batches: Floats, size: Floats) -> Floats:
 
 
 def _cut_short(scenario: Scenario, longest: float) -> Scenario:
-    """Returns a stream with about `longest` tasks at most. A trace also ends with its history."""
+    """Returns the scenario shortened to at most about `longest` tasks. A trace is also cut at the end of its
+    history."""
     end = scenario.duration
     if trace := scenario.trace:
         rows = int(min(int(trace.time.searchsorted(scenario.history)), longest))
@@ -101,7 +106,8 @@ def _cut_short(scenario: Scenario, longest: float) -> Scenario:
 
 
 def _route_stretches(routes: Destinations, spent: Floats, alone: Floats, tasks: Floats) -> Floats:
-    """Returns each route's stretch. One that is hardly used gets the least that its links' users suggest."""
+    """Returns each route's measured stretch. A route with too few tasks gets the lowest stretch that fits the
+    other routes over its links."""
     stretch, known = ratio(spent, alone, 1.0).clip(1), (tasks >= _FEWEST_TRANSFERS) & (alone > 0)
     route = np.repeat(np.arange(stretch.size), np.diff(routes.link_first))
     per_bit, slowest = np.full(routes.capacity.size, np.inf), np.zeros(stretch.size)
@@ -112,7 +118,7 @@ def _route_stretches(routes: Destinations, spent: Floats, alone: Floats, tasks: 
 
 @dataclass
 class _Sums:
-    """What a pilot has seen so far. Delays count only for delivered tasks that arose after the warm-up."""
+    """The running sums of a pilot run. Delays count only for delivered tasks that arose after the warm-up."""
 
     setup: Setup
 
@@ -137,7 +143,8 @@ class _Sums:
         self.revenue, self.asked, self.sent = np.zeros(self.stations * self.programs), 0.0, 0
 
     def _stages(self, tasks: Records) -> Iterator[tuple[Ints, Floats, Floats]]:
-        """Yields each stage that sharing can stretch: the tasks' links, their times, and those alone."""
+        """Yields each kind of transfer that sharing can lengthen, as the tasks' links, the times that they
+        took, and their times on an idle link."""
         model, routes = self.setup.model, self.routes
         if model.shared_uplink or model.channels or model.slots:
             # Devices stretch the time that they foresee, and a crowded cell packs its blocks more tightly.
@@ -152,8 +159,9 @@ class _Sums:
             yield 2 * self.stations + route, spent, alone
 
     def add(self, records: Records, batches: int) -> Floats:
-        """Adds some records. Returns their payments, the time that they were spared, and the part of that at
-        the CPU, each by batch of rounds and by place."""
+        """Adds some records to the sums. Returns three arrays by batch of rounds and by place: the payments,
+        the delay that tasks expected minus the delay that they met, and the part of that difference at the
+        CPU."""
         stations, places = self.stations, self.stations + 1
         sent = np.flatnonzero(records.sent)
         server, status = records.server[sent], records.status[sent]
@@ -184,7 +192,8 @@ class _Sums:
         return np.array([takings, totals(group, spared, batches * places), at_cpu]).reshape(3, batches, -1)
 
     def precise(self, rows: list[Floats]) -> bool:
-        """Whether the replications, for each of which `add` gave a row, are enough to plan by."""
+        """Whether the revenue and the delays are precise enough to end the pilot. `rows` has the result of
+        `add` for each replication so far."""
         takings, spared, _ = np.concatenate(rows, axis=1)[..., :-1]
         delay, root = self.served[2].reshape(-1, self.programs).sum(axis=1)[:-1], len(rows) ** 0.5
         return bool(
@@ -194,10 +203,11 @@ class _Sums:
 
 
 class PilotRun:
-    """Plays the scenario in its opening settings under any plans, and always with the same tasks.
+    """Emulates the scenario in its opening settings under any plans, always with the same tasks.
 
-    No run that tests the plans has those tasks. The short pilot and the `long` one have different ones too,
-    so that prices which were fitted to the first can be judged on the second. `times` lengthens a pilot.
+    Those tasks differ from the ones of the run that then tests the plans. The short pilot and the `long` one
+    have different tasks too, so that prices fitted to the first can be judged on the second. `times`
+    multiplies a pilot's length.
     """
 
     def __init__(
@@ -232,13 +242,15 @@ class PilotRun:
         self._choose(_cut_short(opening, longest) if _stationary(opening) else self._whole)
 
     def _choose(self, scenario: Scenario) -> None:
-        """Plays this from now on. In a stream, the next pilot finds how many replications its tasks take."""
+        """Makes later pilots emulate this scenario. In a stream, the next pilot finds how many replications
+        are needed."""
         rounds = _BATCHES * math.ceil(self._tasks / len(scenario.layout.home) / _BATCHES)
         self._scenario, self._units = scenario, rounds if self._rounds else 0
         self._part = scenario.duration / self._duration if self._duration else 1.0
 
     def _played(self, sums: _Sums, traffic: type[Traffic]) -> Floats:
-        """Plays every unit. Returns what `_Sums.add` does, for one unit."""
+        """Emulates all of the pilot's rounds or replications. Returns the three arrays of `_Sums.add`, scaled
+        to one round or one whole replication."""
         equipment, batches, rows = Equipment(sums.setup), _BATCHES if self._rounds else 1, []
         for replication in count():
             world = World(equipment, traffic(self._scenario, replication, self._use), self._engine)

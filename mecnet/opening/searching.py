@@ -1,8 +1,9 @@
-"""Stage I under beliefs that no quick formula gives, for stations that do not compete.
+"""The search for caches and prices under beliefs that no quick formula gives, for stations that do not
+compete.
 
-Each trial costs a pilot run or two, so the formula does what it can. Scaled to the delays that were met, it
-proposes the cache and prices. Line searches then correct them, for all stations in the same trials. Every
-trial has the same tasks, and replaces the best so far only if it gains more than chance explains.
+Each trial costs a pilot run or two, so a formula, scaled to the measured delays, first proposes the cache and
+prices. Line searches then correct them, for all stations in the same trials. Every trial has the same tasks,
+and replaces the best so far only if it gains more than chance explains.
 """
 
 from collections.abc import Callable, Sequence
@@ -34,13 +35,15 @@ def gain(trial: Floats, base: Floats) -> tuple[Floats, Floats]:
 
 
 def net_worth(learner: Learner, learned: Learned) -> Floats:
-    """Returns the stations' profits by batch, as they would be had beliefs been exactly right."""
+    """Returns the stations' profits by batch, corrected to what they would be if the devices' beliefs were
+    exactly right."""
     costs = [market.cost @ plan.cached for market, plan in zip(learner.markets, learned.plans, strict=True)]
     return learned.met.worth - np.array(costs)
 
 
 def _next_step(steps: Floats, profits: Floats, least: float) -> float | None:
-    """Returns where to look next along a line, or None if no more than `least` is to be gained there."""
+    """Returns the next step for a line search to try, given the profits at the `steps` so far. Returns None
+    if it expects to gain no more than `least`."""
     steps, rows = np.unique(steps, return_index=True)
     profits, best = profits[rows], int(profits[rows].argmax())
     if best in (0, steps.size - 1):
@@ -53,10 +56,10 @@ def _next_step(steps: Floats, profits: Floats, least: float) -> float | None:
 
 
 class PriceSearch:
-    """Searches for each station's own cache and prices. `learn` tries some prices near a known trial, and
-    returns None once the budget is spent.
+    """Searches for each station's own cache and prices. `learn` tries some prices, starting from a known
+    trial, and returns None once the budget is spent.
 
-    Stations with one market form a group, which has one plan and pools its evidence.
+    Stations with the same market form a group, which has one plan and pools its measurements.
     """
 
     def __init__(self, learner: Learner, learn: Callable[[Floats, Learned], Learned | None]) -> None:
@@ -70,7 +73,7 @@ class PriceSearch:
         self._leaders: list[int] = np.unique(self._group, return_index=True)[1].tolist()
 
     def _pooled(self, by_station: Floats) -> Floats:
-        """Sums the last axis by group."""
+        """Sums the last axis, which runs over stations, by group of identical stations."""
         sums = np.zeros((len(self._leaders), *by_station.shape[:-1]))
         np.add.at(sums, self._group, by_station.T)
         return sums.T
@@ -79,8 +82,8 @@ class PriceSearch:
         return _LEAST_GAIN * self._pooled(learned.met.revenue.sum(axis=1))
 
     def _gains(self, trial: Learned, base: Learned) -> Floats:
-        """Returns each group's gain where that counts, and otherwise 0. Groups that are too small to tell by
-        themselves follow the evidence of all."""
+        """Returns each group of stations' gain in profit from `base` to `trial` if it is significant, and
+        otherwise 0. A group's gain also counts if that of all groups together is significant."""
         if trial.error > max(AGREED, base.error):
             return np.zeros(len(self._leaders))
         new, old = (self._pooled(net_worth(self._learner, each)) for each in (trial, base))
@@ -92,7 +95,8 @@ class PriceSearch:
         return np.where(counts & moved, gained, 0.0)
 
     def best_of(self, base: Learned, trials: Sequence[Learned]) -> Learned:
-        """Returns the trial in which each group has the prices that served it best."""
+        """Returns the trial in which each group of stations has the prices that earned it most, among `base`
+        and `trials`. A new combination is tried first."""
         gains = np.array([np.zeros(len(self._leaders)), *(self._gains(trial, base) for trial in trials)])
         options, chosen = [base, *trials], gains.argmax(axis=0)[self._group]
         prices = np.array([option.prices for option in options])[chosen, np.arange(chosen.size)]
@@ -101,8 +105,8 @@ class PriceSearch:
         return next(tried, None) or self._learn(prices, nearest) or nearest
 
     def _proposal(self, learned: Learned, station: int) -> Floats:
-        """Returns a station's best prices by the formula, with its congestion scaled to what was met. They
-        are its present ones if the formula sees next to nothing to gain."""
+        """Returns a station's best prices by the formula, with its congestion scaled to the measured delays.
+        It returns the present prices if the formula expects almost no gain."""
         learner, plan, game = self._learner, learned.plans[station], learned.fit.game
         market, network, cloud = game.markets[station], game.network, learner.model.cloud
         if not (market.devices and learner.scenario.layout.routes.reachable[station]):
@@ -130,7 +134,8 @@ class PriceSearch:
         return np.where((best.offload * market.popularity > 0) | (not self._recaches), best.price, np.nan)
 
     def _proposed(self, best: Learned) -> Learned:
-        """Tries the formula's proposals, each scaled at the one before, until two have failed."""
+        """Tries the formula's proposals, each scaled to the delays of the trial before, until two have
+        failed. Returns the best trial."""
         latest, failures = best, 0
         for _ in range(_PROPOSALS):
             prices = np.array([self._proposal(latest, station) for station in self._leaders])[self._group]
@@ -144,7 +149,8 @@ class PriceSearch:
         return best
 
     def _along(self, base: Learned, programs: Bools, step: float) -> Learned:
-        """Returns the best trial with these programs' prices multiplied by a factor for each group."""
+        """Returns the best trial of a line search that multiplies these programs' prices by one factor for
+        each group of stations."""
         trials, least = [base], self._least(base)
         selling = self._pooled(base.met.revenue @ programs) > 0
         steps, ahead = [0.0 * selling], step * selling

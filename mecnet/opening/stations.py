@@ -1,4 +1,5 @@
-"""Stage I for every station of a scenario."""
+"""Makes the opening plan of every station of a scenario: its cache, its prices and the δ that it
+announces."""
 
 from dataclasses import replace
 
@@ -74,7 +75,8 @@ def plan_under(
     belief: str,
     prices: list[Floats] | None = None,
 ) -> Setup:
-    """Plans a scenario under any belief. With `prices`, by station, it finds only the devices' answer."""
+    """Plans a scenario under any belief. If each station's `prices` are given, it finds only the devices'
+    equilibrium at them."""
     believing, model = scenario.with_key("game.belief", belief), Model(scenario)
     formula, measured = belief_named(belief)
     by_formula = scenario.with_key("game.belief", formula.title)

@@ -1,4 +1,4 @@
-"""A scenario's settings for the game, as a call of the solver."""
+"""Calls the solver with a scenario's settings for the game."""
 
 from collections.abc import Sequence
 

@@ -64,7 +64,7 @@ def _drawn_again(sampler: Sampler, seen: Sightings, power: int, program: int, ro
 
 
 class _CrowdPriors:
-    """Makes the priors of a station's programs from one sample of its devices and links."""
+    """Makes the priors of a station's programs from one sample of its devices and their radio links."""
 
     def __init__(self, sampler: Sampler, power: int, seen: Sightings) -> None:
         self._sample = CrowdSample(sampler, seen, power)
@@ -85,7 +85,8 @@ class _CrowdPriors:
 
 
 class Survey:
-    """Finds the demand of a crowd, which depends on no other station."""
+    """Works out the demand of a crowd, which is the devices of one station. It does not depend on any other
+    station."""
 
     def __init__(self, scenario: Scenario) -> None:
         model, catalogue, trace = Model(scenario), scenario.known, scenario.trace
@@ -104,8 +105,8 @@ class Survey:
             self._usual_pace = float(self._paces(dist.midpoints(cpu, _POINTS)).mean()) if cpu else np.nan
 
     def _paces(self, cpu: Floats) -> Floats:
-        """Returns E[max(θ, 1/fˡ)] for each CPU speed: the local time per cycle when `devices.theta` is
-        given."""
+        """Returns the mean local time per cycle at each device CPU speed fˡ, when `devices.theta` is given.
+        It is the mean of max(θ, 1/fˡ)."""
         assert self._theta
         below = np.searchsorted(self._thetas, 1 / cpu)
         paces: Floats = self._theta.mean + (below / cpu - self._sums[below]) / len(self._thetas)
@@ -123,15 +124,17 @@ class Survey:
         return None if trace is None or trace.workload is None or rows is None else trace.workload[rows]
 
     def _power(self, crowd: Crowd) -> int:
-        """Returns log₂ of a prior's sample size: about 4 million in all for a crowd that stations may share,
-        else 512 a device."""
+        """Returns log₂ of the number of samples in each prior. A crowd that stations may share gets about 4
+        million over all programs, and any other about 512 for each device."""
         shared = min(max(22 - (self._kinds - 1).bit_length(), 16), FINEST) if self._kinds <= 2048 else 14
         if self._scenario.default_station or not crowd.key:
             return shared
         return min(max(9 + round(crowd.devices).bit_length(), 15), shared)
 
     def _workload(self, program: int, rows: Ints | None, made: dict[int, dist.Samples]) -> dist.Distribution:
-        """`made` has the samples so far by their array of rows, which programs with no tasks all share."""
+        """Returns the distribution of a program's cycles, from its `rows` of the trace if those give it, and
+        else from the catalogue. `made` caches the results by array of rows, which programs without tasks all
+        share."""
         catalogue, trace = self._scenario.known, self._scenario.trace
         if trace is not None and rows is not None and len(rows):
             density = catalogue.densities[program] if trace.workload is None else None
@@ -142,7 +145,8 @@ class Survey:
 
     @cached_property
     def _source(self) -> object:
-        """A token for all that θ depends on beside a program's sizes. It is quicker to hash than they are."""
+        """A cache key for everything that θ depends on other than a program's sizes. It is quicker to hash
+        than those settings are."""
         listed = tuple(getattr(self._scenario.layout.listed, name, None) is None for name in ("cpu", "power"))
         return _sources((self._scenario.task_sources, listed), object)
 

@@ -1,4 +1,5 @@
-"""Caches that install a program at every miss: whom they evict, and what they hold in the long run."""
+"""Caches that install a program at every miss: which program they evict, and which they hold in the long
+run."""
 
 import math
 from abc import ABC, abstractmethod
@@ -18,14 +19,19 @@ def _equal(values: Floats) -> bool:
 
 
 def _integrated(rate: Floats, places: int) -> Floats:
-    """The chance that a program's age, exponential at its rate, is among the `places` lowest:
-    ∫ r·exp(-r·t)·P(fewer than `places` of the others are younger than t) dt, by trapezoids in log t."""
+    """Returns the exact share of the time that an LRU cache of `places` equal slots holds each program.
+
+    That is the chance that the time since its last request, exponential at its rate r, is among the `places`
+    shortest: ∫ r·exp(-r·t)·P(fewer than `places` of the others are younger than t) dt, by trapezoids in log
+    t.
+    """
     step = 0.25 / math.sqrt(places)
     age = np.exp(np.arange(math.log(1e-9 / rate.sum()), math.log(30 / rate.min()), step))
     young = -np.expm1(-np.outer(rate, age))
 
     def counts(chances: Floats) -> Floats:
-        """Before each program, the distribution of how many of those so far are younger."""
+        """Returns, for each program, the distribution of how many programs before it in the list were
+        requested within each age."""
         table = np.zeros((len(chances), places, len(age)))
         table[0, 0] = 1
         for j, chance in enumerate(chances[:-1]):
@@ -68,7 +74,8 @@ def most_recent(rate: Floats, size: Floats, room: float) -> tuple[Floats, bool]:
 
 
 class Eviction(ABC):
-    """One station's order of eviction. `penalty` is what it takes to install each program again."""
+    """One station's rule for which program to evict. `penalty` is the cost of installing each program
+    again."""
 
     def __init__(self, size: Floats, penalty: Floats, memory: float) -> None:
         self._memory = memory
@@ -76,12 +83,14 @@ class Eviction(ABC):
         self._seen = 0
 
     def see(self, seen: HeardTasks) -> None:
-        """Takes in the next tasks, in order."""
+        """Updates the programs' scores and recency with the next tasks that the station has heard of, in
+        order."""
         np.maximum.at(self._last, seen.program, self._seen + 1 + np.arange(len(seen.program)))
         self._seen += len(seen.program)
 
     def victim(self, programs: Ints, rank: Ints) -> int:
-        """Returns the program of least score. Ties go to the least recently wanted, then by `rank`."""
+        """Returns the program to evict among `programs`: the one with the lowest score. Ties go to the least
+        recently requested, then by `rank`."""
         for key in (self._score, self._last, rank):
             values = key[programs]
             programs = programs[values == values.min()]
@@ -93,8 +102,8 @@ class Eviction(ABC):
     @staticmethod
     @abstractmethod
     def held(rate: Floats, size: Floats, penalty: Floats, room: float) -> tuple[Floats, bool]:
-        """Each program's share of the time in the cache, for independent requests at these positive rates
-        and instant installation; and whether that is exact."""
+        """Returns each program's share of the time in the cache, and whether that is exact. It assumes
+        independent requests at these positive rates, and instant installation."""
 
 
 class LeastRecent(Eviction):
@@ -114,8 +123,9 @@ class LeastFrequent(Eviction):
 
     @staticmethod
     def held(rate: Floats, size: Floats, penalty: Floats, room: float) -> tuple[Floats, bool]:
-        """The most popular programs stay, as long as any other fits beside them. The rest share the room
-        left, as under LRU."""
+        """Returns each program's share of the time in an LFU cache, and whether that is exact. The most
+        popular programs stay, as long as any other fits beside them. The rest share the room left, as under
+        LRU."""
         if size.sum() <= room:
             return np.ones(len(size)), True
         order = np.argsort(-rate, kind="stable")
@@ -151,11 +161,12 @@ class GreedyDual(Eviction):
 
     @staticmethod
     def held(rate: Floats, size: Floats, penalty: Floats, room: float) -> tuple[Floats, bool]:
-        """Approximates it as LRU in which a program's stay has two parts: one in proportion to its credit,
-        and one for all.
+        """Returns each program's share of the time in the cache, and whether that is exact.
 
-        Only a miss evicts, so even a program with no credit stays until the next one. The median of that
-        wait serves as the common part: it fits emulations better than the mean.
+        It approximates the rule as LRU in which a program's stay has two parts: one in proportion to its
+        penalty over its size, and one common to all. Only a miss evicts, so even a program with no penalty
+        stays until the next one. The median of that wait serves as the common part: it fits emulations better
+        than the mean.
         """
         from scipy.optimize import brentq
 

@@ -42,14 +42,15 @@ _FEWEST = 1 << 12
 
 
 def _random(count: int) -> Callable[[str], Floats]:
-    """Gives so many independent uniform draws for each purpose."""
+    """Returns a function that gives `count` independent uniform draws for each named purpose."""
     return cache(
         lambda purpose: np.random.default_rng(zlib.crc32(purpose.encode())).uniform(1e-12, 1 - 1e-12, count)
     )
 
 
 def _mirrored(count: int, kept: Bools | None = None) -> Callable[[str], Floats]:
-    """Gives so many draws and then 1 less each, so that a lucky device has an unlucky twin."""
+    """Returns a function that gives, for each named purpose, `count` uniform draws u followed by their
+    antithetic draws 1 - u. Only those marked in `kept` are returned."""
     half = _random(count)
 
     @cache
@@ -61,7 +62,8 @@ def _mirrored(count: int, kept: Bools | None = None) -> Callable[[str], Floats]:
 
 
 def _strata(count: int) -> Callable[[str], Floats]:
-    """Gives for each purpose the middles of so many equal steps, in the order of Halton's points."""
+    """Returns a function that gives, for each named purpose, the midpoints of `count` equal parts of 0 to 1,
+    in the order of Halton's points."""
     points = even_points(count)
     return lambda purpose: (points(purpose).argsort().argsort() + 0.5) / count
 
@@ -70,29 +72,33 @@ class _Timetable(NamedTuple):
     """When the sampled tasks arise. Arrays have an entry for each task, unless they say otherwise."""
 
     sighting: Ints
-    """The sighting that each device stands for. Devices beyond its end are the twins of the first ones."""
+    """For each sampled device, the index of the crowd's sighting that it stands for. Devices past the end of
+    this array are the antithetic twins of the first ones."""
     device: Ints
     gap: Floats
     time: Floats
     """As in `Histories`: the moment of the run that a task stands for."""
     clock: Floats
-    """The moment at which a task meets a measured link. Unlike `time`, it keeps the gaps between tasks."""
+    """The time at which each task reads a measured link's trace. Unlike `time`, it keeps the real gaps
+    between tasks."""
     uniforms: Callable[[str], Floats]
-    """The draws of the tasks, by purpose."""
+    """A function that gives the tasks' uniform draws for each named purpose."""
     part: Floats
-    """By device, the share of its stay for which it is followed."""
+    """By sampled device, the share of its time in the run that the sample covers."""
     rows: Ints | None = None
     """The tasks' rows in the trace."""
     expected: float = 0.0
     """The mean number of tasks in such a timetable; 0 for a trace, whose number is not drawn."""
     cut_short: bool = False
-    """Whether any of the station's devices, sampled or not, would be followed for less than its stay."""
+    """Whether the sample would cover only a part of the run for any of the station's devices, sampled or
+    not."""
     uneven: bool = False
     """Whether the station's devices have unequal numbers of tasks."""
 
 
 def _in_proportion(in_run: Floats, part: Floats, tasks: float) -> Ints:
-    """Picks devices with about so many `tasks` in all, of which each device has its true share.
+    """Picks devices to sample, with about `tasks` tasks in all, so that each device has its true share of the
+    tasks.
 
     A device has `in_run` tasks and is followed for a `part` of them, so it is picked 1/`part` times as often.
     """
@@ -115,7 +121,8 @@ def _loads(histories: Histories, timetable: _Timetable) -> tuple[Floats, Floats,
 
 
 def _overload(histories: Histories, timetable: _Timetable) -> Floats:
-    """Returns `Histories.overload`.
+    """Returns `Histories.overload`: for each device, the longest backlog that chance explains, and how much
+    more a longer one would grow in the whole run.
 
     After n tasks at a load ρ, a backlog holds about (ρ - 1)·n tasks above a load of 1, √n near it, and at
     most 1/(1 - ρ) below it.
@@ -131,7 +138,8 @@ def _overload(histories: Histories, timetable: _Timetable) -> Floats:
 
 
 class _HistorySampler:
-    """Draws the histories of one station's devices. `rate` is the mean of one, in the opening settings."""
+    """Draws sampled task histories for one station's devices. `rate` is a device's mean tasks a second when
+    the run starts."""
 
     def __init__(self, scenario: Scenario, model: Model, crowd: Crowd, rate: float) -> None:
         self._scenario, self._crowd, self._rate = scenario, crowd, rate
@@ -269,7 +277,8 @@ def _histories(sampler: _HistorySampler, popularity: bytes, rate: float, size: i
 
 
 class DeviceSurvey:
-    """Gives each crowd its `QueuedDevices`, which crowds with the same devices share."""
+    """Makes the `QueuedDevices` of each station's crowd of devices. Crowds with the same devices share
+    one."""
 
     def __init__(self, scenario: Scenario, model: Model) -> None:
         self._scenario, self._model = scenario, model
@@ -281,8 +290,8 @@ class DeviceSurvey:
         )
 
     def _source(self, crowd: Crowd) -> Hashable:
-        """Returns a key of all that the histories depend on. It holds only if devices share one rate and have
-        no trace."""
+        """Returns a cache key for everything that the sampled histories depend on. It is valid only if
+        devices share one rate and have no trace."""
         scenario, known, arrivals = self._scenario, self._scenario.known, self._model.arrivals
         sizes = known.workloads, known.inputs, known.outputs, known.densities, program_order(known).tobytes()
         listed = tuple(getattr(scenario.layout.listed, name, None) is None for name in ("cpu", "power"))
@@ -290,7 +299,8 @@ class DeviceSurvey:
         return scenario.task_sources, sizes, listed, times, crowd.key, len(crowd.sightings)
 
     def __call__(self, crowd: Crowd, rate: float) -> QueuedDevices | None:
-        """Returns None if devices have no queues, or if the station has no devices."""
+        """Returns the crowd's `QueuedDevices`, or None if devices have no queues or the station has no
+        devices."""
         scenario, seen = self._scenario, crowd.sightings
         if not self._model.device_queues or not len(seen):
             return None

@@ -37,7 +37,8 @@ _survey_of, _crowds_of = lru_cache(maxsize=1)(Survey), lru_cache(maxsize=1)(crow
 
 
 def class_count(scenario: Scenario, most: int) -> int:
-    """Returns how many classes a program's tasks at a station may have: the fewer, the larger the network."""
+    """Returns how many classes a program's tasks at a station may have, up to `most`. A larger network gets
+    fewer."""
     room = _ENTRIES // (int(destinations_of(scenario).first[-1]) * len(scenario.known.names))
     return min(1 << max(room.bit_length() - 1, 3), most)
 
@@ -86,7 +87,8 @@ class _Classifier:
         return self._classes(drawn.workload, drawn.bits, curve, self._count, drawn.continuous).with_mean(mean)
 
     def _queued(self, station: int, program: int, sample: TaskSample, mean_theta: float) -> Classes:
-        """Makes classes from the sampled tasks of devices with queues, whose θ includes their waits."""
+        """Makes classes from the sampled tasks of devices with queues, whose θ includes the queueing delay at
+        the device."""
         assert sample.download_time is not None and sample.bits is not None
         theta = self._stretched(
             station, sample.theta, sample.workload, sample.band_time, sample.download_time
@@ -119,7 +121,8 @@ class _Classifier:
 
 
 def lanes_of(routes: Destinations, stretch: Floats | float = 1.0) -> Lanes:
-    """Returns the routes as lanes, for devices that expect this stretch of each route's transfers."""
+    """Returns the routes as arrays by lane (an origin's nth route) and origin, for devices that expect this
+    stretch of each route's transfers."""
     counts = np.diff(routes.first)
     lane = np.arange(counts.max())[:, None]
     route = routes.first[:-1] + np.where(lane < counts, lane, 0)
@@ -146,7 +149,7 @@ def _cloud_market(scenario: Scenario, markets: tuple[Market, ...]) -> tuple[Mark
 
 
 def _uploads(markets: tuple[Market, ...]) -> Floats:
-    """Returns the table `Network.uploads`."""
+    """Returns `Network.uploads`: the mean upload time per task, by station, program and share offloaded."""
     programs, limited = markets[0].popularity.size, markets[0].admission is not None
     shares = np.linspace(0, 1, 1 + (_UPLOAD_STEPS if limited else 1))
 
@@ -160,8 +163,8 @@ def _uploads(markets: tuple[Market, ...]) -> Floats:
 
 
 def build_network(scenario: Scenario, cells: CellStates, classes: int) -> tuple[Network, tuple[Market, ...]]:
-    """Returns the network, with at most so many `classes` of a program's tasks at a station, and the markets
-    of its servers."""
+    """Returns the network and the markets of its servers. A program's tasks at a station form at most
+    `classes` classes."""
     cloud, programs = Model(scenario).cloud, len(scenario.known.names)
     markets, classifier = cells.seen, _Classifier(scenario, cells, classes)
     pairs = [(s, j) for s, market in enumerate(markets) if market.devices for j in range(programs)]
@@ -212,8 +215,8 @@ def build_network(scenario: Scenario, cells: CellStates, classes: int) -> tuple[
 def build_game(
     scenario: Scenario, cells: CellStates, classes: int, held: Floats | None = None
 ) -> NetworkGame:
-    """Builds the network's game. Where programs come and go, `held` is the share of the time that each
-    station has each."""
+    """Builds the network's game. Where programs are installed at a miss, `held` is the share of the time that
+    each station caches each program."""
     network, servers = build_network(scenario, cells, classes)
     if held is not None:
         network = network.intermittent(np.vstack([held, np.ones(network.programs)]), _ENTRIES)

@@ -27,7 +27,8 @@ def installation_times(scenario: Scenario, station: int) -> Floats:
 
 
 def long_run(market: Market, rule: type[Eviction], times: Floats) -> tuple[Floats, bool]:
-    """Returns the share of time that each program is held or being installed, and whether that is exact."""
+    """Returns the long-run share of the time that each program is cached or being installed under an eviction
+    rule, and whether that is exact. `times` are the installation times."""
     shares, wanted = np.zeros(len(times)), (market.popularity > 0) & (market.size <= market.room)
     shares[wanted & (market.size == 0)] = 1.0
     if not (rivals := wanted & (market.size > 0)).any():
@@ -39,10 +40,11 @@ def long_run(market: Market, rule: type[Eviction], times: Floats) -> tuple[Float
 
 
 def installing(misses: Floats, held: Floats, times: Floats) -> tuple[float, float]:
-    """Returns the mean number of programs on their way, and the share of misses that install nothing.
+    """Returns the mean number of programs that are being installed, and the share of misses that install
+    nothing.
 
-    `misses` is each program's rate of them. Installations are taken for an M/M/1 queue with one place for
-    each program that the cache holds, since a program on its way is never evicted.
+    `misses` is each program's rate of misses. Installations are modelled as an M/M/1 queue with one slot for
+    each program that the cache holds, since a program that is being installed is never evicted.
     """
     if not (load := float(misses @ times)):
         return 0.0, 0.0
@@ -78,7 +80,7 @@ def held_shares(scenario: Scenario, markets: Sequence[Market], rule: type[Evicti
 def price_list(
     market: Market, rule: type[Eviction], times: tuple[float, ...], pricing: str, belief: str
 ) -> Plan:
-    """Returns an offer for every program that fits.
+    """Returns a price and δ for every program that fits, at a station that installs programs at a miss.
 
     The cache changes too often to be priced each time. So the prices and δ are those for the tasks that are
     expected to find their program installed.

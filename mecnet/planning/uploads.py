@@ -1,7 +1,8 @@
-"""The samples that the formulas of rounds and bands read, from the same model as the run's tasks.
+"""Samples of each program's tasks, for the formulas of rounds and shared bands. They come from the same model
+as the run's tasks.
 
-They are drawn when first asked for, and are the same for every seed. The points are Halton's: Sobol's would
-cost a run with a given prior more in imports than the whole formula does.
+They are drawn when first asked for, and are the same for every seed. The points are Halton's, since importing
+Sobol's would take longer than the whole formula does in a run with a given prior.
 """
 
 from functools import lru_cache, partial
@@ -35,14 +36,15 @@ def _halton(base: int, count: int) -> Floats:
 
 
 def even_points(count: int) -> Uniforms:
-    """Gives so many Halton points for each purpose. The small bases are the most even, so they go first."""
+    """Returns a function that gives `count` Halton points for each named purpose. The first purposes get the
+    smallest bases, which are the most even."""
     purposes: dict[str, int] = {}
     return lambda purpose: _halton(_BASES[purposes.setdefault(purpose, len(purposes))], count)
 
 
 class _Samples:
-    """Draws each program's sample. Stations are solved one after another, so it keeps only the latest
-    one's."""
+    """Draws each program's sample of tasks. Stations are solved one after another, so it keeps only the
+    latest station's samples."""
 
     def __init__(self, scenario: Scenario, survey: Survey) -> None:
         self._survey, self._sampler, self._forwards = survey, Sampler(scenario), Model(scenario).forwards
@@ -63,7 +65,7 @@ class _Samples:
 
 
 class Uploader:
-    """Gives each crowd its `Uploads`, which depend on no other station."""
+    """Makes the `Uploads` of each station's crowd of devices. They do not depend on any other station."""
 
     def __init__(self, scenario: Scenario, survey: Survey) -> None:
         self._scenario, self._samples = scenario, _Samples(scenario, survey)
@@ -82,8 +84,8 @@ class Uploader:
         return self._made[kind]
 
     def _make(self, crowd: Crowd, scale: int) -> Uploads:
-        """Sizes the samples for fewer than 2**scale devices. A network's small stations each get less
-        detail."""
+        """Returns the `Uploads` of a crowd, with samples sized for fewer than 2**scale devices. A network's
+        small stations get smaller samples."""
         scenario, lone = self._scenario, len(self._scenario.layout.names) == 1
         # Under a radio as few as 1% may offload. A large catalogue shares the points out.
         finest = (17 if self._radio else 15) if lone else min(max(scale + 5, 11), 17)
