@@ -13,7 +13,9 @@ from mecnet.model.equipment import Equipment
 from mecnet.model.records import Records
 from mecnet.opening.stations import make_setup
 from mecnet.workload.arrivals import Traffic
-from tests.support import RADIO, assert_consistent, replay, run
+from tests.support import LONG, RADIO, assert_consistent, replay, run
+
+pytestmark = pytest.mark.usefixtures("coarse")
 
 
 def exact_finishes(starts, works):
@@ -63,7 +65,7 @@ QUARTERS = st.integers(0, 12).map(lambda n: n / 4)
 TIMES = QUARTERS | st.floats(0.001, 10)
 
 
-@settings(max_examples=120)
+@settings(max_examples=120 if LONG else 50)
 @given(
     st.lists(st.tuples(TIMES, TIMES, QUARTERS), min_size=1, max_size=12), st.sampled_from(["simpy", "fast"])
 )

@@ -17,6 +17,8 @@ from mecnet.model.setup import Setup
 from mecnet.workload import arrivals
 from tests.support import LONG, POISSON, ROOT, assert_consistent, run, write
 
+pytestmark = pytest.mark.usefixtures("coarse")
+
 NAMES = ("thumbnail", "transcode", "classify")
 EVENTS = [
     {"station.up": False},

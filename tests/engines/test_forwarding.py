@@ -6,6 +6,8 @@ import pytest
 
 from tests.support import assert_consistent, run, warned, write
 
+pytestmark = pytest.mark.usefixtures("coarse")
+
 
 def line(folder, *arrivals):
     """a -(2 Mbit/s, 0.1 s)- b -(1 Mbit/s, 0.2 s)- c. The devices are at a, and only c is fast.

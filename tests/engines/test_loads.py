@@ -6,6 +6,8 @@ import pytest
 from mecnet.engines.fast import tables
 from tests.support import run, write
 
+pytestmark = pytest.mark.usefixtures("coarse")
+
 
 def two_stations(folder, arrivals, **protocol):
     """One device at a, with b in reach. Each task needs 10 s of a station to itself."""

@@ -65,6 +65,7 @@ def on_nr(seed):
     return scenario
 
 
+@pytest.mark.usefixtures("coarse")
 @pytest.mark.parametrize("seed", range(160 if LONG else 8))
 def test_the_engines_agree_on_an_nr_link(monkeypatch, seed):
     test_engines.test_the_engines_agree_task_by_task(monkeypatch, on_nr, seed)

@@ -9,6 +9,8 @@ import pytest
 
 from tests.support import LONG, run
 
+pytestmark = pytest.mark.usefixtures("coarse")
+
 STATION, DEVICE, KAPPA, POWER, DOWNLOAD = 2e9, 8e8, 1e-27, 0.4, 0.25
 SENT, SERVED, DELIVERED, DUE, ARISES = range(5)
 
@@ -124,7 +126,7 @@ def generated(seed):
     } | pick([{}, {"protocol": {"admission": pick([2, 4])}}])
 
 
-@pytest.mark.parametrize("seed", range(100 if LONG else 10))
+@pytest.mark.parametrize("seed", range(100 if LONG else 6))
 def test_decisions_ends_and_energy_agree_with_a_plain_simulator(monkeypatch, engine, seed):
     monkeypatch.setattr("mecnet.planning.demand.FINEST", 10)
     result = run(scenario := generated(seed), engine=engine)

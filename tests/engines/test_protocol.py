@@ -8,7 +8,9 @@ from mecnet.control.world import World
 from mecnet.model.equipment import Equipment
 from mecnet.opening.stations import make_setup
 from mecnet.workload.arrivals import Traffic
-from tests.support import EXPONENTIAL_THINK, POISSON, assert_consistent, replay, run
+from tests.support import EXPONENTIAL_THINK, LONG, POISSON, assert_consistent, replay, run
+
+pytestmark = pytest.mark.usefixtures("coarse")
 
 CLOSED = {"arrivals.process": "closed", "arrivals.think_time": EXPONENTIAL_THINK, "arrivals.duration": 300}
 OUTAGE = [
@@ -124,7 +126,7 @@ PROTOCOLS = st.none() | st.fixed_dictionaries(
 )
 
 
-@settings(max_examples=60)
+@settings(max_examples=60 if LONG else 25)
 @given(
     EVENTS,
     PROTOCOLS,

@@ -16,6 +16,8 @@ from tests.engines import exact
 from tests.engines.test_stages import listed, table
 from tests.support import LONG, replay, run, write
 
+pytestmark = pytest.mark.usefixtures("coarse")
+
 THREE = [(0, 0, work, 0, None, False) for work in (1, 2, 3)]
 LIMITED = {"station.speedup": [1, 1.5], "station.concurrency": 2}
 CURVES = [

@@ -11,7 +11,9 @@ from mecnet.engines import ledger
 from mecnet.model.schedulers import SCHEDULERS, Scheduler
 from tests.engines import exact
 from tests.engines.test_cpu import Listed
-from tests.support import assert_consistent, run, write
+from tests.support import LONG, assert_consistent, run, write
+
+pytestmark = pytest.mark.usefixtures("coarse")
 
 RULES = ("processor", "fcfs", "priority", "edf", "srpt")
 FOUR = [(0, 0, 4, 0, 9, False), (1, 0, 2, 1, 6, False), (2, 0, 0.5, 0, 1, False), (2.5, 0, 1, 2, 3, False)]
@@ -99,7 +101,9 @@ def test_each_rule_agrees_with_exact_fractions(tmp_path, engine, rule, seed):
         for n, at in enumerate(arrivals)
         for deadline in [rng.choice([None, 0.5, 1, 1.5, 2, 4])]
     ]
-    found = table(listed(tmp_path, tasks), {"station.sharing": rule, "station.cores": cores}, engine)
+    # Each task has a device of its own, so devices' queues change only how long planning takes.
+    keys = {"station.sharing": rule, "station.cores": cores, "devices.queue": LONG or seed == 2}
+    found = table(listed(tmp_path, tasks), keys, engine)
     expected = np.array(exact.finishes(tasks, rule, cores), dtype=float)
     np.testing.assert_allclose(found.finish.where(found.status == "edge"), expected, atol=1e-9, rtol=0)
 

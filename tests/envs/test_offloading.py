@@ -16,7 +16,7 @@ from mecnet import envs
 from mecnet.envs import episodes
 from mecnet.workload import arrivals
 from tests.engines.test_engines import generated
-from tests.support import LONG, few, replay
+from tests.support import LONG, replay
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:tests", "ignore::UserWarning:mecnet")
 FEW_ROUNDS = {"arrivals.rounds": 4}
@@ -290,7 +290,7 @@ def has_drops_of_known_tasks(seed):
     )
 
 
-@pytest.mark.parametrize("seed", few([*filter(has_drops_of_known_tasks, SEEDS)], 1, 2, 3, 4, 5))
+@pytest.mark.parametrize("seed", [*filter(has_drops_of_known_tasks, SEEDS if LONG else SEEDS[4:])])
 def test_no_task_costs_less_dropped_than_finished(seed):
     env = envs.Offloading(varied(seed, **{"game.policy": None, "run.replications": 1}), energy_weight=2)
     plays = []

@@ -12,7 +12,7 @@ from tests.support import LONG, POISSON, replay
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:tests", "ignore::UserWarning:mecnet")
 STREAM = POISSON | {"controller.period": 100, "run.replications": 1}
-STREAMS = [seed for seed in range(300 if LONG else 14) if generated(seed)["arrivals"]["process"] != "rounds"]
+STREAMS = [seed for seed in range(300 if LONG else 8) if generated(seed)["arrivals"]["process"] != "rounds"]
 
 
 def erratic(observation):

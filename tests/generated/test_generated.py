@@ -112,7 +112,7 @@ def test_a_bug_that_halves_payments_is_caught(tables, tmp_path, monkeypatch):
             checks.labels_and_plans_hold(faulty)
 
 
-@pytest.mark.parametrize("seed", range(100) if LONG else range(3, 9))
+@pytest.mark.parametrize("seed", range(100) if LONG else range(3, 7))
 def test_a_generated_scenario_passes_every_check(seed, tmp_path):
     trial = checks.Trial(seed, tmp_path)
     for check in checks.checks_of(seed):

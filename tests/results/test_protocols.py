@@ -294,7 +294,8 @@ def test_a_run_leads_with_what_devices_get_and_its_folder_holds_its_runs(tmp_pat
     show_summary(result.summary)
     printed, page = capsys.readouterr().out, (tmp_path / "report.html").read_text()
     assert "from end to end" in printed and "<b>asked</b>" in printed and "expected-m" not in printed
-    assert page.index("&lt;b&gt;asked") < page.index("Predicted against measured") and "<b>asked" not in page
+    assert page.index("What devices get") < page.index("&lt;b&gt;asked") < page.index("At the stations’ CPUs")
+    assert "<b>asked" not in page
     pd.testing.assert_frame_equal(mecnet.open_result(tmp_path).runs, result.runs)
     mecnet.run(mecnet.load(ONE_TASK), out=tmp_path, force=True)
     assert not (tmp_path / "runs.parquet").exists()
