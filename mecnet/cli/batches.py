@@ -12,6 +12,7 @@ from mecnet.cli.options import (
     Force,
     Jobs,
     Out,
+    Pdf,
     Policies,
     Protocols,
     Scheduler,
@@ -22,8 +23,6 @@ from mecnet.cli.options import (
 )
 from mecnet.cli.progress import loading, showing_progress
 from mecnet.scenario.examples import DEFAULT
-
-Pdf = Annotated[bool, typer.Option("--pdf", help="Draw each figure as a PDF too.")]
 
 
 def sweep(

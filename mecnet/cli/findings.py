@@ -6,12 +6,14 @@ from typing import Annotated
 import typer
 
 from mecnet.cli.options import (
-    OWN,
     AsJson,
+    Controller,
     Engine,
     Force,
     Jobs,
     Out,
+    Policy,
+    Protocol,
     Scheduler,
     Sets,
     Source,
@@ -24,11 +26,9 @@ from mecnet.scenario.examples import DEFAULT
 
 def explain(
     scenario: Source = DEFAULT,
-    policy: Annotated[str | None, typer.Option(metavar=OWN, help="Your own policy.")] = None,
-    controller: Annotated[str | None, typer.Option(metavar=OWN, help="Your own controller.")] = None,
-    protocol: Annotated[
-        str | None, typer.Option(metavar=OWN, help="Your own protocol, or a name from 'mecnet examples'.")
-    ] = None,
+    policy: Policy = None,
+    controller: Controller = None,
+    protocol: Protocol = None,
     out: Out = None,
     force: Force = False,
     engine: Engine = None,
@@ -40,16 +40,12 @@ def explain(
     """Measure what each mechanism adds to delay and profit, by switching it off."""
     with loading():
         from mecnet.cli import terminal
-        from mecnet.cli.plugins import load_object
+        from mecnet.cli.plugins import load_objects
         from mecnet.experiments.explaining import explain as find_effects
-        from mecnet.experiments.overriding import refuse_changes
         from mecnet.report.explanations import caption, legend, text_table
         from mecnet.scenario.document import parse_overrides
 
-    given = {"policy": policy, "controller": controller, "protocol": protocol}
-    code = {role: load_object(role, reference) for role, reference in given.items() if reference is not None}
-    for role in code:
-        refuse_changes(parse_overrides(sets), role)
+    code = load_objects(parse_overrides(sets), policy=policy, controller=controller, protocol=protocol)
     folder = out or new_folder(scenario)
     with showing_progress():
         effects = find_effects(

@@ -12,11 +12,14 @@ import typer
 from mecnet.cli import batches, findings, timeline
 from mecnet.cli.imports import preload
 from mecnet.cli.options import (
-    OWN,
     AsJson,
+    Controller,
     Engine,
     Force,
     Out,
+    Pdf,
+    Policy,
+    Protocol,
     Scheduler,
     Sets,
     Source,
@@ -67,15 +70,13 @@ def run(
     realtime: Annotated[
         float | None, typer.Option(metavar="SPEED", help="Pace by the wall clock; 2 is twice as fast.")
     ] = None,
-    policy: Annotated[str | None, typer.Option(metavar=OWN, help="Your own policy.")] = None,
-    controller: Annotated[str | None, typer.Option(metavar=OWN, help="Your own controller.")] = None,
-    protocol: Annotated[
-        str | None, typer.Option(metavar=OWN, help="Your own protocol, or a name from 'mecnet examples'.")
-    ] = None,
+    policy: Policy = None,
+    controller: Controller = None,
+    protocol: Protocol = None,
     jobs: Annotated[int | None, typer.Option(metavar="N", help="Local processes. Default: 1.")] = None,
     scheduler: Scheduler = None,
     sets: Sets = None,
-    pdf: batches.Pdf = False,
+    pdf: Pdf = False,
     as_json: AsJson = False,
 ) -> None:
     """Solve, emulate, print predicted beside measured delay, and write a result folder."""
@@ -84,7 +85,7 @@ def run(
         with stage("Loading"):
             preload("mecnet.cli.terminal", "mecnet.scenario.loading")
             from mecnet.cli import terminal
-            from mecnet.experiments.overriding import refuse_arguments, refuse_changes
+            from mecnet.experiments.overriding import refuse_arguments
             from mecnet.scenario.document import parse_overrides
             from mecnet.scenario.loading import load
 
@@ -93,15 +94,10 @@ def run(
             terminal.show_readings(loaded.readings)
 
             preload("mecnet.experiments.running", "scipy.special")
-            from mecnet.cli.plugins import load_object
+            from mecnet.cli.plugins import load_objects
             from mecnet.experiments.running import make_job, run_job
 
-        given = {"policy": policy, "controller": controller, "protocol": protocol}
-        code = {
-            role: load_object(role, reference) for role, reference in given.items() if reference is not None
-        }
-        for role in code:
-            refuse_changes(changes, role)
+        code = load_objects(changes, policy=policy, controller=controller, protocol=protocol)
         job = make_job(loaded, engine, "simpy", speed=realtime, **code)
         if (scheduler or (jobs or 1) > 1) and job.why_one_core:
             terminal.warn([f"This runs on one core, since {job.why_one_core}."])
@@ -163,7 +159,7 @@ app.command()(findings.calibrate)
 
 @app.command()
 def report(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A stored result.")], pdf: batches.Pdf = False
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A stored result.")], pdf: Pdf = False
 ) -> None:
     """Redraw the figures and report of any stored result."""
     with showing_progress():

@@ -17,18 +17,24 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON document an
 Engine = Annotated[str | None, typer.Option(metavar="simpy|fast", help="The engine that emulates.")]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Default: a new folder under results/runs.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace an earlier result in --out.")]
-OWN = "FILE.py:CLASS"
+Pdf = Annotated[bool, typer.Option("--pdf", help="Draw each figure as a PDF too.")]
+_OWN = "FILE.py:CLASS"
 Jobs = Annotated[int | None, typer.Option(metavar="N", help="Local processes. Default: all cores.")]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to run on.")]
+Policy = Annotated[str | None, typer.Option(metavar=_OWN, help="Your own policy.")]
+Controller = Annotated[str | None, typer.Option(metavar=_OWN, help="Your own controller.")]
+Protocol = Annotated[
+    str | None, typer.Option(metavar=_OWN, help="Your own protocol, or a name from 'mecnet examples'.")
+]
 Policies = Annotated[
-    list[str] | None, typer.Option(metavar=OWN, help="Your own policy, or a built-in name. Repeatable.")
+    list[str] | None, typer.Option(metavar=_OWN, help="Your own policy, or a built-in name. Repeatable.")
 ]
 Controllers = Annotated[
-    list[str] | None, typer.Option(metavar=OWN, help="Your own controller, or a built-in name. Repeatable.")
+    list[str] | None, typer.Option(metavar=_OWN, help="Your own controller, or a built-in name. Repeatable.")
 ]
 Protocols = Annotated[
     list[str] | None,
-    typer.Option(metavar=OWN, help="Your own protocol, or a name from 'mecnet examples'. Repeatable."),
+    typer.Option(metavar=_OWN, help="Your own protocol, or a name from 'mecnet examples'. Repeatable."),
 ]
 
 

@@ -5,12 +5,13 @@ import importlib
 import re
 import sys
 import types
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from mecnet.errors import InputError, suggest
+from mecnet.experiments.overriding import refuse_changes
 from mecnet.experiments.recipes import Recipe, explained, is_maker, shipped
 from mecnet.model.hooks import needed_method, plays
 
@@ -106,6 +107,14 @@ def _load(role: str, given: str) -> Any:
 def load_object(role: str, reference: str) -> Any:
     """Returns the object that a reference names, or that the class or function which it names makes."""
     return Recipe(role, _load(role, reference)).make({})
+
+
+def load_objects(changes: Mapping[str, object], **references: str | None) -> dict[str, Any]:
+    """Loads the object of each role that has a reference, and refuses the `changes` that it would ignore."""
+    code = {role: load_object(role, given) for role, given in references.items() if given is not None}
+    for role in code:
+        refuse_changes(changes, role)
+    return code
 
 
 def load_named(role: str, references: Sequence[str]) -> dict[str, Any]:

@@ -152,7 +152,7 @@ def show_summary(summary: "Summary") -> None:
 
 def show_sweep(summary: Mapping[str, Any], table: "pd.DataFrame") -> None:
     """Prints a sweep's headline, and its table if that is short."""
-    from mecnet.report.figures.sweeps import Sweep
+    from mecnet.report.figures.sweep_axes import Sweep
     from mecnet.report.sweeps import headline, text_table
 
     sweep = Sweep(summary, table) if len(table) else None
