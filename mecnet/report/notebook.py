@@ -42,9 +42,10 @@ def run_cell(summary: Summary) -> str:
 
 def sweep_cell(summary: Mapping[str, Any], table: "pd.DataFrame") -> str:
     from mecnet.report.figures import sweeps, winners
+    from mecnet.report.figures.sweep_axes import Sweep
     from mecnet.report.sweeps import headline, text_table
 
-    sweep = sweeps.Sweep(summary, table) if len(table) else None
+    sweep = Sweep(summary, table) if len(table) else None
     failures = [f"Failed at {failure['point']}: {failure['reason']}" for failure in summary["failures"]]
     with style.styled():
         return cell(

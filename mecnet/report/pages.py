@@ -87,10 +87,11 @@ def draw_run(source: Path, target: Path, summary: Summary | None = None, *, pdf:
 
 def draw_sweep(source: Path, target: Path, *, pdf: bool = False) -> None:
     from mecnet.report.figures import sweeps, winners
+    from mecnet.report.figures.sweep_axes import Sweep
     from mecnet.report.sweeps import headline, text_table
 
     summary, table = read_sweep(source)
-    sweep = sweeps.Sweep(summary, table) if len(table) else None
+    sweep = Sweep(summary, table) if len(table) else None
     figures = {
         "winners": winners.who_wins,
         "outcomes": lambda sweep: winners.side_by_side(sweep) or sweeps.outcomes(sweep),

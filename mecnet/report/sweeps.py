@@ -8,7 +8,8 @@ import pandas as pd
 
 from mecnet.report import names, phrases
 from mecnet.report.figures import winners
-from mecnet.report.figures.sweeps import MOST_METRICS, Sweep, wrapped
+from mecnet.report.figures.sweep_axes import Sweep, wrapped
+from mecnet.report.figures.sweeps import MOST_METRICS
 from mecnet.report.phrases import percent, seconds, title
 from mecnet.report.tables import AT_CPU, ShownTable
 

@@ -15,6 +15,7 @@ from matplotlib.text import Text
 import mecnet
 from mecnet.report import names, tables
 from mecnet.report.figures import style, sweeps
+from mecnet.report.figures.sweep_axes import Sweep
 from mecnet.scenario.keys import look_up
 from mecnet.scenario.messages import sections
 from tests.support import run
@@ -80,7 +81,7 @@ def swept():
 def test_a_sweeps_figures_name_its_keys_in_words(swept, draw):
     assert swept.summary["units"] == {"station.cpu": "Hz", "programs.face.workload": "cycles"}
     with style.styled():
-        figure = draw(sweeps.Sweep(swept.summary, swept.table))
+        figure = draw(Sweep(swept.summary, swept.table))
         text = " ".join(" ".join(own.get_text() for own in figure.findobj(Text)).split())
     assert "Station's CPU speed (GHz)" in text and "Workload of face" in text and "Mcycles" in text
     assert "station.cpu" not in text and "programs." not in text
@@ -89,7 +90,7 @@ def test_a_sweeps_figures_name_its_keys_in_words(swept, draw):
 @pytest.fixture(scope="module")
 def sharing():
     study = mecnet.open_result(Path(__file__).parents[2] / "results" / "sharing")
-    return sweeps.Sweep(study.summary, study.table)
+    return Sweep(study.summary, study.table)
 
 
 @pytest.mark.parametrize("draw", [sweeps.transient_errors, sweeps.errors, sweeps.causes])

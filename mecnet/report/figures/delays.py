@@ -80,14 +80,7 @@ def predicted_and_measured(summary: Summary) -> Figure:
         bars.append((axes.barh(y, values, 0.92 * step, color=colour), title(key)))
         for row, value, program in zip(y, values, programs, strict=True):
             if error := program["error"][key]:
-                axes.annotate(
-                    signed(error["mean"]),
-                    (value, row),
-                    (3, 0),
-                    textcoords="offset points",
-                    va="center",
-                    size=7,
-                )
+                style.label_right_of(axes, signed(error["mean"]), value, row)
         y, ends = y + step, np.concatenate([ends, values])
     bars.append((axes.barh(y, mean, 0.92 * step, color=DARK), "measured"))
     axes.errorbar(mean, y, xerr=reach, fmt="none", ecolor="black", elinewidth=0.8, capsize=2)

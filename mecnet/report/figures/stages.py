@@ -45,19 +45,10 @@ def time_by_stage(summary: Summary, details: Details) -> Figure | None:
     # The legend names only the stages that are wide enough to see.
     seen = [(bars, label) for bars, label, longest in entries if longest > _VISIBLE * ends.max()]
     for row, end, path in zip(y, ends, paths, strict=True):
-        axes.annotate(
-            f"{percent(path['share'])} of tasks",
-            (end, row),
-            (3, 0),
-            textcoords="offset points",
-            va="center",
-            size=7,
-        )
+        style.label_right_of(axes, f"{percent(path['share'])} of tasks", end, row)
     for name in names:
         first = next(row for row, path in zip(y, paths, strict=True) if path["program"] == name)
-        axes.annotate(
-            short(name, 44), (0, first - 0.85), (3, 0), textcoords="offset points", va="center", size=7
-        )
+        style.label_right_of(axes, short(name, 44), 0, first - 0.85)
     axes.set_yticks(
         y, ["split" if path.get("split") else "offloaded" if path["remote"] else "local" for path in paths]
     )
@@ -82,7 +73,7 @@ def upload_parts(summary: Summary, _: Details) -> Figure | None:
             ends += times
     for row, end, one in zip(y, ends, uploads, strict=True):
         name = f"{short(one['program'], 34)}: {end:,.{1 if end < 1000 else 0}f} ms"
-        axes.annotate(name, (0, row - 0.44), (3, 0), textcoords="offset points", va="center", size=7)
+        style.label_right_of(axes, name, 0, row - 0.44)
     axes.set(xlabel="Mean time of an upload (ms)", yticks=[], ylim=(y[-1] + 0.45, -0.75))
     axes.set_xlim(0, 1.03 * ends.max() or 1)
     style.legend(figure, entries, 2)

@@ -16,7 +16,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.font_manager import fontManager
 from matplotlib.text import Text
-from matplotlib.ticker import EngFormatter, FuncFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter
 
 from mecnet.analysis.measure.estimates import Estimate
 from mecnet.arrays import Floats
@@ -109,6 +109,11 @@ def busiest_title(shown: int, of: int, what: str = "programs") -> str | None:
     return f"The {shown} busiest of {of:,} {what}" if of > shown else None
 
 
+def label_right_of(axes: Axes, text: str, x: float, y: float) -> None:
+    """Writes a small label just to the right of a point, such as the end of a bar."""
+    axes.annotate(text, (x, y), (3, 0), textcoords="offset points", va="center", size=7)
+
+
 def floats(values: Iterable[float | None]) -> Floats:
     return np.array(list(values), dtype=float)
 
@@ -127,7 +132,7 @@ def logarithmic(axis: Axis, low: float, high: float, unit: str = "") -> None:
     axis.set_major_locator(
         LogLocator(subs=(1,) if decades > 2.1 else (1, 2, 5) if decades > 0.6 else "all", numticks=9)
     )
-    axis.set_major_formatter(EngFormatter(unit) if unit else FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_major_formatter(EngFormatter(unit) if unit else lambda value, _: f"{value:g}")
     axis.set_minor_formatter(NullFormatter())
 
 
@@ -141,7 +146,7 @@ def time_label(axis: Axis, what: str) -> None:
     unit = "s"
     if axis.get_view_interval().max() < 0.2:
         unit = "ms"
-        axis.set_major_formatter(FuncFormatter(lambda value, _: f"{round(1e3 * value, 9) + 0.0:g}"))
+        axis.set_major_formatter(lambda value, _: f"{round(1e3 * value, 9) + 0.0:g}")
     axis.set_label_text(f"{what} ({unit})")
 
 

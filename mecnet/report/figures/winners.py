@@ -9,11 +9,10 @@ from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Rectangle
-from matplotlib.ticker import FuncFormatter
 
 from mecnet.report import names
 from mecnet.report.figures import style
-from mecnet.report.figures.sweeps import Sweep, name_steps, wrapped
+from mecnet.report.figures.sweep_axes import Sweep, name_steps, wrapped
 from mecnet.report.phrases import percent
 
 _ROLES = ("protocol", "policy", "controller", "game.policy", "controller.kind")
@@ -143,7 +142,7 @@ def side_by_side(sweep: Sweep) -> Figure | None:
                 )
         least, most = means["mean"].min(), means["mean"].max()
         if measure in ("missed_deadlines", "dropped"):
-            row[0].yaxis.set_major_formatter(FuncFormatter(style.percent_tick))
+            row[0].yaxis.set_major_formatter(style.percent_tick)
         elif 0 < 10 * least < most:
             style.logarithmic(row[0].yaxis, least, most)
         else:
