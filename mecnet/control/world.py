@@ -127,14 +127,9 @@ class World:
             reviews = {number: reviewer.look for number, reviewer in self.controls.items()}
             self.clock.process(start_nodes(self._own_plane, self.stations, reviews))
 
-    def finish_stream(self) -> None:
-        """Runs the stations on from the last task to the end of the scenario's duration."""
-        for _ in self._finish_stream():
-            pass
-
     def _finish_stream(self) -> Iterator[None]:
-        """Does the work of `finish_stream`, and yields whenever a user's protocol has filled the journal, so
-        that the caller can empty it."""
+        """Runs the stations on from the last task to the end of the scenario's duration. It yields whenever a
+        user's protocol has filled the journal, so that the caller can empty it."""
         own, journal = self._own_plane, self.journal
         with own.watchdog.listening() if own and own.watchdog else nullcontext():
             if not self._arrivals.traced:

@@ -86,7 +86,8 @@ class _Ranked:
         θ."""
         end = self._end(share)
         start = int(self._edges[self._edges.searchsorted(end) - 1])
-        # Only some of the last tasks, which tie, are sent. Weights are slow, and idle if those are very few.
+        # The last tasks have equal θ, and only some of them are sent. Weighting them is slow, so it is left
+        # out if they are too few to matter.
         weights = None
         if end - start > _FEW_TIES * end:
             weights = np.ones(end)
@@ -126,7 +127,7 @@ class _Ranked:
         return from_samples(self.theta + lift, self.workload, continuous=True)
 
 
-class _Sums:
+class _TopSums:
     """Interpolates, for all programs in one call, sums over the tasks that offload.
 
     `table` returns a program's table: a row of offloading probabilities, and then a row for each of the
@@ -167,7 +168,7 @@ class Band:
         self._ranked = cache(lambda program: _Ranked(sample(program), stretch))
         self._offered: Bools = market.popularity * (1 if among is None else among) > 0
         self._demanded: list[int] = np.flatnonzero(self._offered).tolist()
-        self._airtimes = _Sums(lambda program: self._ranked(program).airtimes, 2, self._offered)
+        self._airtimes = _TopSums(lambda program: self._ranked(program).airtimes, 2, self._offered)
 
     def airtime(self, offload: Floats, link: int) -> Floats:
         """Returns each program's transfer time on an idle link, averaged over its offloaded and local
@@ -225,7 +226,9 @@ class Band:
         weights = popularity * (offload if offload.any() else 1.0)
         times = _TIMES * (float(weights @ alone / (weights.sum() or 1.0)) or 1.0)
         widths = np.diff(times)
-        on_air = _Sums(lambda program: self._ranked(program).on_air(link, times), widths.size, self._offered)
+        on_air = _TopSums(
+            lambda program: self._ranked(program).on_air(link, times), widths.size, self._offered
+        )
 
         def rough(shares: Floats) -> float:
             parts = on_air(shares) @ popularity

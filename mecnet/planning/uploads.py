@@ -60,8 +60,14 @@ class _Samples:
             return TaskSample(*np.zeros((4, 1)))
         tasks = self._sampler.tasks(*cases, even_points(count), count)
         bits = tasks["input"] + tasks["output"] if self._forwards else None
-        columns = (tasks[name] for name in ("theta", "upload_time", "workload", "download_time"))
-        return TaskSample(*columns, bits=bits, band=tasks["band_time"])
+        return TaskSample(
+            tasks["theta"],
+            tasks["upload_time"],
+            tasks["workload"],
+            tasks["download_time"],
+            bits,
+            tasks["band_time"],
+        )
 
 
 class Uploader:

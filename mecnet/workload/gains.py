@@ -42,7 +42,7 @@ class Gains:
     def __init__(self, scenario: Scenario, randomness: Randomness, tracks: Tracks | None) -> None:
         layout, radio = scenario.layout, scenario.settings.radio
         assert radio is not None
-        self._scenario, self._radio, self._randomness, self._tracks = scenario, radio, randomness, tracks
+        self._radio, self._randomness, self._tracks = radio, randomness, tracks
         self._population, self._geographic = Population(scenario), layout.topology.positions.geographic
         self._devices, self._stations = device_keys(scenario), station_keys(scenario)
         self._sites = in_space(layout.topology.positions)

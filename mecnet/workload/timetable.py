@@ -44,7 +44,7 @@ def gathered(blocks: Iterable[Due], least: int) -> Iterator[Due]:
         yield _joined(parts)
 
 
-class _Senders(NamedTuple):
+class _PhaseSenders(NamedTuple):
     """The devices that get tasks in one phase between events, their rates, and when each appears and
     leaves."""
 
@@ -54,17 +54,17 @@ class _Senders(NamedTuple):
     last: Floats
 
 
-_SENDERS: WeakKeyDictionary[Scenario, list[_Senders]] = WeakKeyDictionary()
+_SENDERS: WeakKeyDictionary[Scenario, list[_PhaseSenders]] = WeakKeyDictionary()
 
 
-def _senders(scenario: Scenario) -> list[_Senders]:
+def _senders(scenario: Scenario) -> list[_PhaseSenders]:
     """Returns the devices that get tasks in each phase. All replications share the list."""
     if scenario not in _SENDERS:
         phases = []
         for phase, end in scenario.periods():
             rates, (first, last) = scenario.rates(phase), scenario.stays(phase.devices, phase.start, end)
             live = (rates > 0) & (first < last)
-            phases.append(_Senders(phase.devices[live], rates[live], first[live], last[live]))
+            phases.append(_PhaseSenders(phase.devices[live], rates[live], first[live], last[live]))
         _SENDERS[scenario] = phases
     return _SENDERS[scenario]
 

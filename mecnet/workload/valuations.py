@@ -113,7 +113,7 @@ class Sampler:
     def __init__(self, scenario: Scenario) -> None:
         self.scenario, self.population = scenario, Population(scenario)
         self.lines: dict[tuple[int, bytes], Linear] = {}
-        """By program, and by the CPU and power of a station's devices. Many stations have the same."""
+        """The lines found so far, by program and by the devices' CPU and power. Many stations share one."""
 
     def pick(self, seen: Sightings, uniforms: Uniforms, count: int) -> Sightings:
         """Draws, for each of `count` tasks, the row of `seen` that it comes from."""
@@ -199,7 +199,7 @@ class CrowdSample:
         if self._listable(_drawn(self._scenario, program), each):
             every = seen.take(np.repeat(np.arange(len(seen)), each))
             rows = every.rows if rows is None or every.rows is not None else np.tile(rows, len(seen))
-            # What is still drawn gives way to a file.
+            # The draws do not matter here: each quantity is a constant, or comes from a file.
             tasks = self._tasks(self._senders(every, lambda _: np.full(len(every), 0.5)), program, rows)
         else:
             tasks = self._sampled(program, rows)
@@ -215,7 +215,8 @@ class CrowdSample:
     def bit_times(self) -> Floats:
         """Returns the seconds to upload one bit on each sampled uplink, for the programs that are
         `linear`."""
-        return 1 / np.concatenate([np.asarray(block.links.uplink_rate) for block in self._blocks])
+        rates: Floats = np.concatenate([np.asarray(block.links.uplink_rate) for block in self._blocks])
+        return 1 / rates
 
     @cached_property
     def _two_links(self) -> _Senders | None:

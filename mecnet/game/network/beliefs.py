@@ -163,7 +163,9 @@ class NetworkGame:
             rise[:, program] = met(growth * (network.program == program)) - before
         rise = np.maximum(rise, _LEAST_BURDEN * rise.max(axis=1, keepdims=True))
         mean = ratio((rise * load).sum(axis=1), load.sum(axis=1), 0.0)[:, None]
-        return np.divide(rise, mean, out=np.ones(rise.shape), where=np.isfinite(mean) & (mean > 0))
+        burdens = np.ones(rise.shape)
+        np.divide(rise, mean, out=burdens, where=np.isfinite(mean) & (mean > 0))
+        return burdens
 
     def settled(self, offer: PriceTable, passes: int = _PASSES, tolerance: float = 0.0) -> "NetworkGame":
         """Returns the game with the scales and rates at which the law agrees with the belief, under this

@@ -159,7 +159,7 @@ class Competition:
 def compete(
     game: NetworkGame, price: Floats, players: list[int], rules: Rules, horizon: float
 ) -> CompetitionEnd:
-    """Returns the end of a `Competition`."""
+    """Lets the `players` take turns from these prices, and returns their final prices and possible gains."""
     competition = Competition(game, price, players, rules, horizon)
     competition.take_turns()
     return competition.end()

@@ -24,9 +24,10 @@ WHOLE = 12
 """Up to this many stations, the whole network responds to a deviation. Beyond it, only the station's rivals
 do, and gains are not checked."""
 
-# The effort of trying an offer from Python, beside that of the passes.
+# What one call of the compiled solver adds to `PresentOffers.effort`, apart from its passes.
 _CALL = 1500
-# The most passes, and the error in δ, of scales under which two profits are compared.
+# Before two profits are compared, the law of congestion is fitted to the devices' belief: in at most this
+# many passes, and to this error in δ.
 _CLOSELY = 12, 1e-5
 
 
@@ -147,8 +148,8 @@ class PresentOffers:
         return servers, rows, locality
 
     def around(self, station: int) -> tuple[Ints, Ints, Locality]:
-        """Returns the part of the network that responds to a station, after the numbers that its servers and
-        its classes have in the whole. That is the station's rivals and all their customers."""
+        """Returns the part of the network that responds to a station: its rivals and all their customers.
+        The first two values are the numbers that the part's servers and classes have in the whole network."""
         if station not in self._localities:
             self._localities[station] = self._locality(station)
         servers, rows, locality = self._localities[station]

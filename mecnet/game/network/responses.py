@@ -26,7 +26,7 @@ QUICK: Stages = ((2e-2, 4, 8), (3e-3, 2, 10), (3e-4, 1, 10), (2e-5, 1, 10), (BLU
 THOROUGH: Stages = ((2e-2, 24, 12), (3e-3, 8, 20), (3e-4, 3, 30), (2e-5, 2, 30), (BLUR, 1, 30))
 
 _SHADOW_COSTS, _CANDIDATES, _CACHES = 8, 48, 12
-# The most times that the law is scaled anew on the way to one best response.
+# The most times that `real_gain` fits the law of congestion to the devices' belief again, for one start.
 _REFITS = 4
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -55,8 +55,9 @@ class _Climb:
         return gradient.sum(keepdims=True) if self._uniform else gradient
 
     def _along(self, direction: Floats, rise: float, blur: float) -> tuple[float, Tried]:
-        """Returns a step's length and its end, at which the profit is higher and its slope lower (Wolfe's
-        weak conditions, which also hold at a cliff). `rise` is the slope at the start."""
+        """Searches along `direction` for a step after which the profit is higher and its slope lower (Wolfe's
+        weak conditions, which also hold at a cliff). Returns the step's length and the offer that it reaches.
+        `rise` is the profit's slope at the start."""
         start, longest = self.best, 1 / float(np.abs(direction).max())
         short, long, length, best = 0.0, np.inf, min(1.0, longest), start
         for _ in range(12):
