@@ -4,7 +4,7 @@ A server is a process that sleeps until its next job is done. Whoever submits a 
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import lru_cache
 from typing import Any
 
@@ -71,8 +71,8 @@ class Server(Sleeper):
     period, so that a short job keeps its precision late in a run. `busy` is the busy time within `window`,
     and `early_busy` that before it.
 
-    For another rule, a subclass overrides `_admit` and `_remove`. If its jobs run at different rates, it also
-    overrides `_catch_up`, `_time_to_first` and `_finish_first`, as `DividedBand` does.
+    For another rule, a subclass overrides `_admit` and `_remove`. If its jobs run at different rates, it
+    derives from `PacedServer`.
     """
 
     def __init__(
@@ -276,7 +276,36 @@ class RankedServer(Server):
             best.standby = self._worst_first.push(-rank, -best.turn, best)
 
 
-class DividedBand(Server):
+class PacedServer(Server):
+    """A server whose jobs each run at a `pace` of their own, at O(n) an event.
+
+    A subclass keeps `_jobs` up to date. Its `_time_to_first` sets their paces, and which is `_first`.
+    """
+
+    _jobs: Collection[ServerJob]
+    _first: ServerJob | None = None
+
+    def jobs(self) -> list[ServerJob]:
+        return list(self._jobs)
+
+    def _pass_time(self, elapsed: float) -> None:
+        for job in self._jobs:
+            job.left -= (elapsed - self._elapsed) * job.pace
+        self._elapsed = elapsed
+
+    def _catch_up(self, now: float) -> None:
+        if not self._jobs:
+            super()._catch_up(now)
+        elif (elapsed := now - self._origin) > self._elapsed:
+            self._pass_time(elapsed)
+
+    def _finish_first(self) -> ServerJob:
+        assert self._first is not None
+        self._pass_time(self._finishes)
+        return self._first
+
+
+class DividedBand(PacedServer):
     """A band that its uploads divide equally in frequency, at O(n) an event. A job's amount is its time alone
     on the whole band.
 
@@ -291,10 +320,7 @@ class DividedBand(Server):
         super().__init__(clock, number, window)
         self._rate = rate
         self._sinrs: dict[ServerJob, float] = {}
-        self._first: ServerJob | None = None
-
-    def jobs(self) -> list[ServerJob]:
-        return list(self._sinrs)
+        self._jobs = self._sinrs
 
     def _admit(self, job: ServerJob) -> None:
         self._sinrs[job] = job.owner.sinr
@@ -302,25 +328,9 @@ class DividedBand(Server):
     def _remove(self, job: ServerJob) -> None:
         del self._sinrs[job]
 
-    def _pass_time(self, elapsed: float) -> None:
-        for job in self._sinrs:
-            job.left -= (elapsed - self._elapsed) * job.pace
-        self._elapsed = elapsed
-
-    def _catch_up(self, now: float) -> None:
-        if not self._sinrs:
-            super()._catch_up(now)
-        elif (elapsed := now - self._origin) > self._elapsed:
-            self._pass_time(elapsed)
-
     def _time_to_first(self) -> float:
         n = len(self._sinrs)
         for job, sinr in self._sinrs.items():
             job.pace = min(self._rate(n * sinr) / (n * self._rate(sinr)), 1.0)
         self._first = first = min(self._sinrs, key=lambda job: (job.left / job.pace, job.number))
         return max(first.left / first.pace, 0.0)
-
-    def _finish_first(self) -> ServerJob:
-        assert self._first is not None
-        self._pass_time(self._finishes)
-        return self._first

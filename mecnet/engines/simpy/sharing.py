@@ -11,7 +11,7 @@ import numpy as np
 from mecnet.engines.order import SLIVER, TICK
 from mecnet.engines.plane import DataPlane
 from mecnet.engines.simpy.mistakes import ProtocolError, first_line
-from mecnet.engines.simpy.servers import Server, ServerJob
+from mecnet.engines.simpy.servers import PacedServer, ServerJob
 from mecnet.engines.simpy.task import Task
 from mecnet.errors import InputError
 from mecnet.model.jobs import BandView, CpuView, JobView
@@ -86,7 +86,7 @@ class SharingRule:
         )
 
 
-class RuledServer(Server):
+class RuledServer(PacedServer):
     """A server that asks a user's rule for its jobs' shares whenever a job joins or leaves, and at `reshare`.
 
     A subclass implements `_view`, which shows a job to the rule, and `_reshare`, which turns shares into the
@@ -104,10 +104,7 @@ class RuledServer(Server):
         self._views: dict[ServerJob, JobView] = {}
         self._sizes: dict[ServerJob, float] = {}
         """Each job's amount in the server's own unit."""
-        self._first: ServerJob | None = None
-
-    def jobs(self) -> list[ServerJob]:
-        return list(self._views)
+        self._jobs = self._views
 
     def reshare(self) -> None:
         """Asks the rule again, if there are jobs."""
@@ -147,17 +144,9 @@ class RuledServer(Server):
         for view in self._views.values():
             _set(view, "joined", view.joined - elapsed)
 
-    def _pass_time(self, elapsed: float) -> None:
-        for job in self._views:
-            job.left -= (elapsed - self._elapsed) * job.pace
-        self._elapsed = elapsed
-
     def _catch_up(self, now: float) -> None:
         self._rule.refuse_meddling()
-        if not self._views:
-            super()._catch_up(now)
-        elif (elapsed := now - self._origin) > self._elapsed:
-            self._pass_time(elapsed)
+        super()._catch_up(now)
 
     def _time_to_first(self) -> float:
         # A job that is all but done ends before the rule is asked, which could otherwise strand it.
@@ -170,8 +159,3 @@ class RuledServer(Server):
         running = (job for job in self._views if job.pace)
         self._first = first = min(running, key=lambda job: (job.left / job.pace, job.number), default=None)
         return max(first.left / first.pace, 0.0) if first else math.inf
-
-    def _finish_first(self) -> ServerJob:
-        assert self._first is not None
-        self._pass_time(self._finishes)
-        return self._first
