@@ -4,7 +4,7 @@ A column whose type carries a unit is stored in `tasks.parquet`, and so is a pro
 """
 
 from dataclasses import dataclass, fields, replace
-from typing import Annotated, get_args, get_type_hints
+from typing import Annotated, Any, get_args, get_type_hints
 
 import numpy as np
 from numpy.typing import NDArray
@@ -104,7 +104,7 @@ class Records(SlottedOutcomes, Tasks):
 
     @classmethod
     def of(cls, tasks: Tasks, outcomes: Outcomes) -> "Records":
-        no_slots = dict.fromkeys(SLOT_COLUMNS, filled(len(tasks), np.nan))
+        no_slots: dict[str, Any] = dict.fromkeys(SLOT_COLUMNS, filled(len(tasks), np.nan))
         return cls(**vars(tasks) | no_slots | vars(outcomes), download_alone=tasks.download_time)
 
     @property

@@ -29,7 +29,7 @@ def _at_any_moment(
     if offsets is None:
         # Nothing changes until the nominal time of an occasion, or of the last, passes a slot's start.
         part, starts = period % 1, np.arange(pattern.length)
-        nominal = np.concatenate([starts + part / 2, starts + (1 + part) / 2])
+        nominal: Floats = np.concatenate([starts + part / 2, starts + (1 + part) / 2])
         weights = np.repeat([part, 1 - part], pattern.length)
     else:
         cycle = Fraction(period / pattern.length).limit_denominator(_MOST_OCCASIONS).denominator
@@ -58,7 +58,7 @@ def _at_moments(
     later = np.arange(math.ceil(period))
     occasion = _uplink_from(pattern, places[:, None] + later + 1.0)
     waits = occasion - places[:, None] - np.mean(moments - missed)
-    return occasion.ravel(), waits.ravel(), np.outer(counts, np.minimum(period - later, 1)).ravel()
+    return occasion.ravel(), waits.ravel(), (counts[:, None] * np.minimum(period - later, 1)).ravel()
 
 
 def next_occasion(

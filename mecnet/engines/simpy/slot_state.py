@@ -101,7 +101,7 @@ def new_state(link: SlottedLink, station: int, window: tuple[float, float]) -> C
         cell[name] = value
     for name in ("to_uplink", "since_uplink", "to_answer"):
         cell[name][0, : pattern.length] = getattr(pattern, name)
-    tables = (np.zeros(rows, row) for rows, row in ((4, BUFFER), (4, UPLOAD), (16, BLOCK), (256, BLOCK_ROW)))
+    tables = np.zeros(4, BUFFER), np.zeros(4, UPLOAD), np.zeros(16, BLOCK), np.zeros(256, BLOCK_ROW)
     return CellState(cell, *tables, nr.block_sizes(link.blocks))
 
 

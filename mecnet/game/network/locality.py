@@ -91,7 +91,7 @@ class Workspace(NamedTuple):
 
 def workspace_for(net: Locality) -> Workspace:
     """Returns empty arrays of the sizes that a locality needs."""
-    servers, kinds, programs = len(net.cpu), len(net.overlap), net.asked.shape[1]
+    servers, kinds, programs = len(net.cpu), len(net.overlap), int(net.asked.shape[1])
     size, classes = servers * kinds, net.origin.size
     shapes: dict[str, int | tuple[int, ...]] = {
         "matrix": (size, size + 1 + programs),

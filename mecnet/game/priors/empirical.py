@@ -77,7 +77,7 @@ class Empirical(Prior):
     def _digest(self) -> bytes:
         digest = hashlib.sha256(str(self.samples).encode() + self.weights_digest)
         for column in self.columns:
-            digest.update(column)
+            digest.update(column.data)
         return digest.digest()
 
     def __hash__(self) -> int:
