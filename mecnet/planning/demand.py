@@ -16,6 +16,7 @@ from mecnet.progress import tracked
 from mecnet.scenario import distributions as dist
 from mecnet.scenario.model import Scenario
 from mecnet.workload.crowds import Crowd, Sightings
+from mecnet.workload.population import task_sources
 from mecnet.workload.valuations import FINEST, CrowdSample, Sampler, Valuations
 
 _POINTS = 1 << 16
@@ -148,7 +149,7 @@ class Survey:
         """A cache key for everything that θ depends on other than a program's sizes. It is quicker to hash
         than those settings are."""
         listed = tuple(getattr(self._scenario.layout.listed, name, None) is None for name in ("cpu", "power"))
-        return _sources((self._scenario.task_sources, listed), object)
+        return _sources((task_sources(self._scenario), listed), object)
 
     def _prior(
         self,

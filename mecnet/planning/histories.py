@@ -20,7 +20,7 @@ from mecnet.planning.uploads import even_points
 from mecnet.scenario.model import Scenario
 from mecnet.workload.crowds import Crowd
 from mecnet.workload.identity import program_order
-from mecnet.workload.population import Population, choose
+from mecnet.workload.population import Population, choose, task_sources
 from mecnet.workload.timetable import Owners
 
 # A device that keeps up reaches its steady state well within this many tasks, so it is followed no further.
@@ -251,6 +251,7 @@ class _HistorySampler:
             program=program,
             bits=drawn["input"] + drawn["output"],
             draw=uniforms("tie"),
+            narrow_time=drawn["narrow_time"],
             **{
                 name: drawn[name]
                 for name in ("workload", "theta", "local_time", "upload_time", "band_time", "download_time")
@@ -296,7 +297,7 @@ class DeviceSurvey:
         sizes = known.workloads, known.inputs, known.outputs, known.densities, program_order(known).tobytes()
         listed = tuple(getattr(scenario.layout.listed, name, None) is None for name in ("cpu", "power"))
         times = scenario.duration, scenario.opening.rate, arrivals.period, arrivals.aligned
-        return scenario.task_sources, sizes, listed, times, crowd.key, len(crowd.sightings)
+        return task_sources(scenario), sizes, listed, times, crowd.key, len(crowd.sightings)
 
     def __call__(self, crowd: Crowd, rate: float) -> QueuedDevices | None:
         """Returns the crowd's `QueuedDevices`, or None if devices have no queues or the station has no

@@ -156,13 +156,6 @@ class Scenario:
         """The time before which a trace's rows may be used for planning. It is infinite if all rows may."""
         return self.settings.arrivals.history or np.inf
 
-    @property
-    def task_sources(self) -> tuple[object, ...]:
-        """The settings that determine a task's θ, apart from its program's sizes, as a hashable tuple."""
-        settings = self.settings
-        devices = settings.devices.model_copy(update={"count": None, "queue": False})
-        return settings.radio, settings.mac, settings.downlink, bool(settings.mobility), devices
-
     def with_key(self, key: str, value: object) -> "Scenario":
         """Returns a copy with one key or table set, without validation. The layout, the catalogue and the
         files are not rebuilt.

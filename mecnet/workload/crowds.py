@@ -156,7 +156,8 @@ def crowds(scenario: Scenario) -> list[Crowd]:
     listed = (getattr(layout.listed, name, None) for name in ("power", "cpu"))
     marks = [seen.rows, *(trait[seen.device] for trait in listed if trait is not None), seen.distance]
     told = [mark for mark in marks if mark is not None]
-    told = [seen.weight, *told] if told and seen.weight is not None else told
+    # On the slotted uplink, a device's rate also decides how much of the band each of its uploads takes.
+    told = [seen.weight, *told] if (told or scenario.settings.mac) and seen.weight is not None else told
     order = _sorted_by(told, station)
     order = order if seen.weight is None else order[seen.weight[order] > 0]
     rate, by_station = _mean_rate(scenario) / (seen.total or 1), []

@@ -10,6 +10,7 @@ from mecnet.arrays import Bools, Floats, Ints
 from mecnet.scenario.distributions import Constant, Distribution, Normal, Uniform
 from mecnet.scenario.model import Scenario
 from mecnet.scenario.schema import Settings
+from mecnet.workload.first_grants import uploads_per_grant
 from mecnet.workload.radio import distance_in_disc, path_loss, shannon, uplink_rate_at
 from mecnet.workload.randomness import Uniforms
 from mecnet.workload.rows import Drawn, in_rows, purpose_of
@@ -29,6 +30,8 @@ class Traits(Columns):
     shadowing: Floats
     power: Floats
     offset: Floats
+    per_grant: Floats
+    """How many of its uploads share a first grant on the slotted uplink, on average."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +72,13 @@ def offsets(settings: Settings) -> Distribution:
     if not radio or not radio.trace or radio.offset is None:
         return Constant(0.0)
     return Uniform(0.0, radio.trace.period) if isinstance(radio.offset, str) else radio.offset
+
+
+def task_sources(scenario: Scenario) -> tuple[object, ...]:
+    """All that a task's θ follows from, beside its program's sizes. It can be hashed."""
+    settings = scenario.settings
+    devices = settings.devices.model_copy(update={"count": None, "queue": False})
+    return settings.radio, slotted_link(scenario), settings.downlink, bool(settings.mobility), devices
 
 
 def _sent(bits: Floats, rate: Floats) -> tuple[Floats, Bools | None]:
@@ -144,6 +154,7 @@ class Population:
         self._arrivals, self._duration = settings.arrivals, scenario.duration
         self._rounds = scenario.process == "rounds"
         self._slotted = slotted_link(scenario)
+        self._per_grant = uploads_per_grant(scenario, self._slotted) if self._slotted else None
 
     def _trait(self, name: str, device: Ints, uniforms: Uniforms) -> Floats:
         values = draw(self._drawn[name], uniforms, name, len(device))
@@ -165,7 +176,9 @@ class Population:
             if radio.shadowing:
                 shadowing = Normal(0.0, radio.shadowing, truncated=False).quantile(uniforms("shadowing"))
         cpu, power = (self._trait(name, device, uniforms) for name in ("cpu", "power"))
-        return Traits(cpu, distance, shadowing, power, draw(self._drawn["offset"], uniforms, "offset", count))
+        offset = draw(self._drawn["offset"], uniforms, "offset", count)
+        per_grant = filled(count, 1.0) if self._per_grant is None else self._per_grant[device]
+        return Traits(cpu, distance, shadowing, power, offset, per_grant)
 
     def _given(self, column: str, rows: Ints | slice | None) -> Floats | None:
         values: Floats | None = getattr(self._trace, column, None)
@@ -221,7 +234,7 @@ class Population:
         arrival: Floats | None = None,
         links: LinkDraws | None = None,
     ) -> dict[str, Floats]:
-        """Draws the columns of `Tasks` that depend on each task's program and device.
+        """Draws the columns of `Tasks` and `Histories` that depend on each task's program and device.
 
         θ = (τˡ - τᵘ - τᵈ + w·(Eˡ - p·τᵘ))/L, where the τ are the local, upload and download times, w is the
         weight of energy, Eˡ the local energy, p the transmit power and L the cycles. `rows` are the tasks'
@@ -237,13 +250,13 @@ class Population:
                 workload = workload + self._density(program, uniforms) * bits
         links = links or self.links(traits, uniforms, count)
         snr, cut_off = links.snr, None
-        band = on_air = None
+        band = on_air = narrow = None
         if (upload := self._given("upload_time", rows)) is None and (radio := self._radio):
             if radio.trace:
                 arrival = self._any_time(rows, uniforms, count) if arrival is None else arrival
                 upload = radio.trace.durations(traits.offset + arrival, bits)
             elif slotted := self._slotted:
-                upload, band, on_air = slotted.alone(bits, snr)
+                upload, band, on_air, narrow = slotted.alone(bits, snr, traits.per_grant)
                 cut_off = upload == np.inf
                 upload = np.where(cut_off, 0.0, upload)
             else:
@@ -294,6 +307,7 @@ class Population:
             "snr": snr,
             "link_offset": traits.offset,
             "band_time": upload if band is None else band,
+            "narrow_time": filled(count, 0.0) if narrow is None else narrow,
         }
         return {
             name: column if len(column) == count else filled(count, column[0])

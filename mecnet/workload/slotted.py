@@ -1,6 +1,5 @@
 """The slotted uplink's settings, and the time that an upload takes on it when no other device is sending."""
 
-import math
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import NamedTuple
@@ -28,6 +27,8 @@ class LoneUploads(NamedTuple):
     time: Floats
     band: Floats
     on_air: Floats
+    narrow: Floats
+    """How much longer than `band` it holds its device's buffer, if that sends on a part of the band."""
 
 
 class _Blocks(NamedTuple):
@@ -67,9 +68,6 @@ class SlottedLink:
     """The distribution of the offset of a device's occasions, or None if that is uniform over the period."""
     moments: Floats | None
     """The times at which uploads begin, or None if they may begin at any time."""
-    task_rate: float
-    """A device's tasks a second, or 0 if the scenario states none."""
-    periodic: bool
 
     @cached_property
     def _steady_blocks(self) -> _Blocks:
@@ -117,25 +115,16 @@ class SlottedLink:
         further = chances @ round_trip + chances @ answers @ times.table
         return np.asarray(slots + np.append(1.0, further[1:]))
 
-    @cached_property
-    def _uploads_per_request(self) -> float:
-        """The mean number of uploads that share one scheduling request and its first grant, if a device
-        offloads every task.
-
-        The first block leaves `lag` after the request, with all the data that has come by then. Only later
-        data causes another request.
-        """
-        slot, rate = self.pattern.slot, self.task_rate
-        gap = max(self.period, slot / self.pattern.uplink_share)
+    @property
+    def request_cycle(self) -> tuple[float, float]:
+        """The seconds between a device's occasions, and those from a request to its first block."""
+        slot = self.pattern.slot
         lag = max(self._slots[0] - self._next_occasion[1] - 1, 0) * slot
-        soonest = gap * (math.floor(lag / gap + 1e-9) + 1)
-        if self.periodic or not rate:
-            return max(rate * soonest, 1.0)
-        return rate * (soonest + gap * math.exp(-rate * (soonest - lag)) / -math.expm1(-rate * gap))
+        return max(self.period, slot / self.pattern.uplink_share), lag
 
-    def alone(self, bits: Floats, snr: Floats) -> LoneUploads:
+    def alone(self, bits: Floats, snr: Floats, per_grant: Floats | float = 1.0) -> LoneUploads:
         """Returns the mean times of uploads that have the cell to themselves, at linear SINRs over the whole
-        band.
+        band. `per_grant` uploads share each first grant, if they fit.
 
         Means are over the moment of arrival, the offset and the failed blocks. They are 0 for no bits, and
         `time` is infinite out of coverage.
@@ -152,12 +141,13 @@ class SlottedLink:
             time += sending * blocks.spread[row] / (1 + sending / self.coherence)
             time += (self.coherence * (1 + outage) / 2 + sending) * outage / (1 - outage)
         # Frequent uploads fill one first grant together, so each takes up only its part of that.
-        part = np.clip(bits / blocks.first[row], 1 / self._uploads_per_request, 1)
+        part = np.clip(bits / blocks.first[row], 1 / per_grant, 1)
         used = part * blocks.first_width[row] + np.ceil(full * blocks.width[row])
         return LoneUploads(
             time=np.where(row < 0, np.inf, time * (bits > 0)),
             band=used * tries * (slot / share / self.blocks),
             on_air=(1 + following) * tries * slot,
+            narrow=bits / blocks.largest[row] * (1 - blocks.width[row] / self.blocks) * tries * slot / share,
         )
 
     @property
@@ -199,8 +189,6 @@ def _link(
     bandwidth: float,
     gap: float,
     ticks: tuple[float, float, int] | None,
-    task_rate: float,
-    periodic: bool,
 ) -> SlottedLink:
     return SlottedLink(
         pattern=SlotPattern(mac.pattern, subcarrier, mac.lead, mac.k2),
@@ -215,8 +203,6 @@ def _link(
         processing=mac.processing,
         offset=None if isinstance(mac.offset, str) else mac.offset,
         moments=ticks[0] + ticks[1] * np.arange(ticks[2]) if ticks else None,
-        task_rate=task_rate,
-        periodic=periodic,
     )
 
 
@@ -233,6 +219,4 @@ def slotted_link(scenario: Scenario) -> SlottedLink | None:
         count = int(np.clip(np.ceil((scenario.duration - first) / arrivals.period), 1, _MOST_TICKS))
         ticks = first + (2 * settings.protocol.latency if settings.protocol else 0.0), arrivals.period, count
     assert radio.subcarrier and radio.bandwidth and radio.gap is not None
-    chance = 1.0 if arrivals.probability is None else arrivals.probability
-    rate = chance / arrivals.period if arrivals.period else arrivals.rate or 0.0
-    return _link(mac, radio.subcarrier, radio.bandwidth, radio.gap, ticks, rate, bool(arrivals.period))
+    return _link(mac, radio.subcarrier, radio.bandwidth, radio.gap, ticks)

@@ -2,11 +2,12 @@
 
 import math
 
+import numpy as np
 import pytest
 
 import mecnet
 from tests.engines.slot_loop import cell
-from tests.support import assert_matches, summary_of
+from tests.support import assert_matches, summary_of, write
 
 SHORT = {"pattern": "DDDSU", "period": "5 ms"}
 
@@ -118,3 +119,66 @@ def test_uploads_that_share_a_grant_load_the_band_once(arrivals):
     assert summary["predictions"]["uplink_delay"]["status"] == "approximation"
     assert 1 - 1 / stretch == pytest.approx(summary["stations"][0]["uplink_use"]["mean"], rel=0.05)
     assert predicted == pytest.approx(measured["mean"], rel=0.05)
+
+
+def stretches(tables, changes=None):
+    scenario = mecnet.load(tables, {"game.policy": "threshold"} | (changes or {}))
+    return [station["stretch"] for station in mecnet.solve(scenario).summary["stations"]]
+
+
+FIRST_GRANT = 4 / 51 * 0.0005 / 0.3
+"""The seconds of the whole uplink that a first grant takes up."""
+
+
+@pytest.mark.parametrize(("burst", "history", "requests"), [(1, None, 50), (10, None, 5), (10, 1, 5)])
+def test_a_traces_uploads_share_the_grants_that_its_history_shows(tmp_path, burst, history, requests):
+    """Each of 50 devices has 50 tasks a second. They come singly after the history."""
+    times = np.repeat(np.arange(0, 100, burst) / 50, burst)
+    times = np.where(times < (history or 2), times, np.arange(100) / 50)
+    rows = (f"{time},d{device}" for time in [*times, 2.0] for device in range(50 if time < 2 else 1))
+    arrivals = {"process": "trace", "file": write(tmp_path, "tasks.csv", "time (s),device", *rows)}
+    tables = cell(devices=None, program={"input": 160}, arrivals=arrivals | {"history": history})
+    assert 1 - 1 / stretches(tables)[0] == pytest.approx(50 * requests * FIRST_GRANT, rel=0.02)
+
+
+def test_each_listed_device_shares_grants_at_its_own_rate(tmp_path):
+    """At 1,000 tasks a second a device asks at each of its 50 occasions, and at 1 about once a task."""
+    rows = (f"d{rate}-{n},{x + 20},0,{rate}" for x, rate in ((0, 1), (900, 1000)) for n in range(50))
+    network = {
+        "stations": write(tmp_path, "stations.csv", "name,x,y", "calm,0,0", "busy,900,0"),
+        "devices": write(tmp_path, "devices.csv", "name,x,y,rate", *rows),
+    }
+    arrivals = {"process": "poisson", "duration": 1}
+    tables = cell(None, {"distance": None}, None, {"input": 80}, arrivals, network=network)
+    loads = [1 - 1 / stretch for stretch in stretches(tables)]
+    assert loads == pytest.approx([50 * FIRST_GRANT, 50 * 50 * FIRST_GRANT], rel=0.02)
+
+
+def test_a_plan_does_not_take_the_waits_of_another_process_that_was_solved_before():
+    changes = {"devices.cpu": 1e9, "game.pricing": "differentiated", "game.policy": "threshold"}
+    # A round begins 9 ms before its first block ends, and a random moment 15.5 ms.
+    for arrivals, wait in ((stream(1e-9, 1e-6), 15.5), ({"rounds": 1}, 9.0)):
+        tables = cell(program={"workload": 3e7, "price": None}, arrivals=arrivals)
+        (station,) = mecnet.solve(mecnet.load(tables, changes)).summary["stations"]
+        assert station["programs"][0]["price"] * 3e7 == pytest.approx((30 - wait) / 1000, rel=1e-3)
+
+
+def test_tasks_of_no_bits_neither_ask_for_a_grant_nor_ride_on_one():
+    half = {"dist": "choice", "values": [0, 80]}
+    summary, measured, predicted = uplink(cell(program={"input": half}, arrivals=stream(80, 4000)))
+    assert summary["predictions"]["uplink_delay"]["status"] == "exact"
+    assert predicted == pytest.approx(
+        uplink(cell(program={"input": 80}, arrivals=stream(40, 50)))[2] / 2, 1e-3
+    )
+    assert_matches(measured, predicted, summary)
+
+
+def test_a_plan_knows_that_a_weak_devices_uploads_queue_in_its_buffer():
+    """An upload takes a third of a second on one resource block, and four tasks come in a second."""
+    tables = cell(
+        {"offset": "random"}, {"distance": 1500}, 3, {"input": 2e4, "workload": 5e8}, stream(4, 2000)
+    )
+    changes = {"devices.queue": True, "devices.cpu": 1e9, "game.policy": "threshold"}
+    (program,) = summary_of(tables, changes, "simpy")["programs"]
+    for name in ("offload_probability", "uplink_delay"):
+        assert program["predicted"][name] == pytest.approx(program[name]["mean"], rel=0.1)

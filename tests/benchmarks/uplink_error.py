@@ -8,6 +8,7 @@ from scipy.optimize import brentq
 
 import mecnet
 from mecnet.workload.arrivals import Traffic
+from mecnet.workload.first_grants import uploads_per_grant
 from mecnet.workload.slotted import slotted_link
 from tests.support import summary_of
 
@@ -48,8 +49,9 @@ def stream_at(load, case):
         return {"process": "poisson", "rate": rate, "duration": duration, "warmup": duration / 5}
 
     def excess(rate):
-        link = slotted_link(mecnet.load(cell(*case, stream(rate))))
-        return DEVICES * rate * link.alone(tasks.input, tasks.snr).band.mean() - load
+        link = slotted_link(scenario := mecnet.load(cell(*case, stream(rate))))
+        per_grant = uploads_per_grant(scenario, link)[0]
+        return DEVICES * rate * link.alone(tasks.input, tasks.snr, per_grant).band.mean() - load
 
     return stream(brentq(excess, 1e-3, 1e3, rtol=1e-3))
 

@@ -5,7 +5,7 @@ import random
 import pytest
 
 from tests.engines import test_engines
-from tests.support import LONG, run
+from tests.support import LONG, run, write
 
 NR = {"link": "nr", "bandwidth": "20 MHz", "power": "23 dBm", "noise": "-169 dBm/Hz"}
 ENGINES = pytest.mark.parametrize("engine", ["simpy", "fast"])
@@ -49,6 +49,37 @@ def test_the_weakest_devices_send_on_one_resource_block_and_fit_side_by_side(eng
     radio = law | {"reference_loss": 23 + 100 - 20 + 21.55, "sharing": sharing, "access_delay": 0}
     tasks = run(together(radio, 1e4, devices=2), engine=engine).tasks
     assert list(tasks.delay) == pytest.approx([1e4 / (SLOWEST * blocks)] * 2)
+
+
+@ENGINES
+@pytest.mark.parametrize("program", [{}, {"deadline": 0.14, "drop": True}])
+@pytest.mark.parametrize("gap", [0.001, 0.02])
+def test_a_device_foresees_the_uploads_that_still_wait_for_access(tmp_path, engine, program, gap):
+    """Every upload waits equally long for access, so they queue for the transmitter as if none did."""
+    on_air, free, waits = 6e6 / (51 * 12 * 28_000 * 0.92 * 8 * 948 / 1024), 0.0, []
+    times = [gap * number for number in range(5)]
+    for time in times:
+        waits.append(max(free - time, 0))
+        free = min(time + waits[-1] + on_air, time + program.get("deadline", 1) - 0.0155)
+    tables = together({"distance": 10}, 6e6, **program)
+    tables["arrivals"] = {"process": "trace", "file": write(tmp_path, "burst.csv", "time (s)", *times)}
+    tables["game"].pop("belief")
+    tasks = run(tables, engine=engine).tasks
+    assert list(tasks.device_wait) == pytest.approx(waits)
+    assert list(1 - 0.0155 - on_air - tasks.theta * 1e3) == pytest.approx(waits)
+
+
+@pytest.mark.parametrize("access", [0, 0.0155])
+def test_in_a_round_a_task_of_no_bits_has_the_channel_before_those_that_wait_for_access(access):
+    on_air = 6e6 / (51 * 12 * 28_000 * 0.92 * 8 * 948 / 1024)
+    bits = {"dist": "choice", "values": [0, 6e6]}
+    tables = together({"distance": 10, "channels": 1, "access_delay": access}, bits, devices=5)
+    (program,) = run(tables, engine="fast").summary["programs"]
+    # Two of the four others have bits, and each is ahead with a chance of a half.
+    waiting = 0.5 if access else 1
+    assert program["predicted"]["uplink_delay"] == pytest.approx(
+        (access + on_air) / 2 + waiting * on_air, 1e-3
+    )
 
 
 def on_nr(seed):

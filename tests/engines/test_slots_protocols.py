@@ -142,3 +142,14 @@ def test_runs_and_messages_each_wait_out_the_whole_access_delay():
     close(runs.upload_time / MS, [10.25, 11, 0])
     close(runs.upload_end[:2] / MS, [10.25, 11.25])
     close(emulate(fluid("dedicated"), Asks())[1].journal.protocol.times, [0.01 + 800 / RATE] * 2)
+
+
+@pytest.mark.parametrize(("bits", "blocks"), [(8, 1), (100_000, 3)])
+def test_a_task_that_ends_before_its_message_pays_for_the_slots_of_that_message(bits, blocks):
+    class Tells:
+        def task(self, task):
+            yield task.run("local")
+            task.send(task.station, "done", bits=bits)
+
+    tasks, _ = emulate(cell(SRSRAN), Tells())
+    close(tasks.upload_energy, [blocks * 0.2 * 0.5 * MS])

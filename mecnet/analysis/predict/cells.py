@@ -12,6 +12,7 @@ from mecnet.control.demand import coverage
 from mecnet.game.band import Stretch
 from mecnet.game.demand import demand_of
 from mecnet.game.market import Market, Plan
+from mecnet.game.numeric import ratio
 from mecnet.game.theory.claims import Conditions, Label, absent, approximation
 from mecnet.game.theory.delays import Prediction, at_random, predict, predict_at, predict_plan
 from mecnet.model.setup import Setup
@@ -144,7 +145,7 @@ class Cell:
             alone, delay, _ = self._on_air.transfers(link)
             excess = excess + delay - counted[link] * alone
         _, uplink, load = self._on_air.transfers(0)
-        saving = self._own_uploads.saving * (self._own_uploads.alone > 0) if self._own_uploads else 0.0
+        saving = self._own_uploads.saving * self._on_air.with_bits if self._own_uploads else 0.0
         return OnAir(uplink + self._on_air.access - saving, excess - saving, load)
 
     @cached_property
@@ -153,7 +154,11 @@ class Cell:
             return None
         theory = self._on_air
         alone, delay, _ = theory.transfers(0)
-        return OwnUploads(slots.link, self.market, theory.offload, alone + theory.access, delay - alone)
+        uploading, lone = (
+            theory.offload * theory.with_bits,
+            ratio(alone + theory.access, theory.with_bits, 0.0),
+        )
+        return OwnUploads(slots.link, self.market, uploading, lone, delay - alone)
 
     def uplink_label(self, dependence: str | None, weakest: float) -> Label:
         """Returns the label of the predicted upload delay, `air.uplink`. `dependence` is the reason why tasks

@@ -18,7 +18,7 @@ _OVERLAPS = "a device's uploads overlap and share grants, which the formula foll
 
 @dataclass(frozen=True)
 class OwnUploads:
-    """The uploads of one device on the slotted uplink.
+    """The uploads of one device on the slotted uplink. Tasks of no bits do not count.
 
     By program, `offload` is the share of tasks that it sends, `alone` an upload's mean time with no other
     upload present, and `waits` the extra time that the theory of a shared band adds.

@@ -7,6 +7,7 @@ from mecnet.engines import losses
 from mecnet.engines.fast import state as s
 from mecnet.engines.fast.places import sight
 from mecnet.engines.fast.protocol import heard, heard_load, lost, note
+from mecnet.engines.fast.radio import transmitter_wait
 from mecnet.engines.fast.state import (
     NONE,
     Core,
@@ -57,7 +58,7 @@ def look(run: KernelState, places: Places, signals: Signals, job: JobRow) -> int
         device, for_cpu, for_transmitter = places.devices[job.device], 0.0, 0.0
         if run.queues:
             for_cpu = max(device.cpu_free - run.now, 0.0)
-            for_transmitter = max(device.transmitter_free - run.now, 0.0)
+            for_transmitter = transmitter_wait(run, device)
         stretched = (site.uplink_stretch - 1) * job.band_time + (
             site.downlink_stretch - 1
         ) * job.download_time

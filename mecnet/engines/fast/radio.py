@@ -63,14 +63,42 @@ def _release_gates(core: Core, devices: Table[DeviceRow], radio: Radio, job: Job
     job.has_transmitter = job.has_channel = False
 
 
+@inlined
+def transmitter_wait(run: KernelState, device: DeviceRow) -> float:
+    if not run.access_delay:
+        return max(device.transmitter_free - run.now, 0.0)
+    asks, coming = run.now + run.access_delay, device.coming
+    return max(device.transmitter_free + coming - asks, min(device.coming_end - asks, coming), 0.0)
+
+
+@inlined
+def _span(places: Places, job: JobRow, start: float) -> float:
+    span = job.band_time * places.sites[job.station].uplink_stretch
+    return max(min(span, job.arrival + places.programs[job.program].patience - start), 0.0)
+
+
+@called
+def _announce(core: Core, places: Places, job: JobRow) -> None:
+    run, device = core.run[0], places.devices[job.device]
+    start = run.now + run.access_delay + transmitter_wait(run, device)
+    job.span = _span(places, job, start)
+    device.coming, device.coming_end = device.coming + job.span, start + job.span
+
+
+@inlined
+def _withdraw(run: KernelState, devices: Table[DeviceRow], job: JobRow) -> None:
+    if job.stage == s.TRANSMITTER and run.queues and run.access_delay and job.upload_time > job.band_time:
+        devices[job.device].coming -= job.span
+
+
 @called
 def _take_gates(core: Core, places: Places, radio: Radio, job: JobRow) -> bool:
     run = core.run[0]
+    _withdraw(run, places.devices, job)
     if job.stage == s.TRANSMITTER and run.queues:
         device, idle = places.devices[job.device], radio.gates[job.device].room > 0
         start = run.now if idle else max(run.now, device.transmitter_free)
-        span = job.band_time * places.sites[job.station].uplink_stretch
-        job.span = max(min(span, job.arrival + places.programs[job.program].patience - start), 0.0)
+        job.span = _span(places, job, start)
         device.transmitter_free, job.stage = start + job.span, s.CHANNEL
         if not _through(core, radio, job.device, job):
             return False
@@ -97,6 +125,8 @@ def upload(core: Core, places: Places, radio: Radio, job: JobRow) -> bool:
     if job.stage == s.ACCESS:
         job.stage = s.TRANSMITTER
         if run.access_delay and job.upload_time > job.band_time:
+            if run.queues:
+                _announce(core, places, job)
             wait(run, core.nodes, job, run.now + run.access_delay, TASKS)
             return False
     gated = run.queues | run.channels
@@ -129,6 +159,7 @@ def upload(core: Core, places: Places, radio: Radio, job: JobRow) -> bool:
 @called
 def abandon_upload(core: Core, devices: Table[DeviceRow], radio: Radio, job: JobRow) -> None:
     run = core.run[0]
+    _withdraw(run, devices, job)
     if job.gate != NONE:
         _leave_queue(core, devices, radio, job, False)
     elif job.at != NONE and run.interferes:

@@ -282,6 +282,9 @@ class DeviceRow:
     cpu_free: float
     transmitter_free: float
     expected_end: float
+    coming: float
+    coming_end: float
+    """The expected seconds of the uploads that wait for access, and when the last will end."""
     believed: float
     """The δ that a learning device expects; NaN until it has learnt one."""
     think: float

@@ -67,7 +67,8 @@ class Transmitters:
     uses none.
 
     `free` is when each device expects to have sent all its uploads. It is exact if nothing else delays an
-    upload, and is otherwise corrected as each one ends.
+    upload, and is otherwise corrected as each one ends. It leaves out uploads that still wait for access to
+    an NR link, which `wait` adds.
     """
 
     def __init__(self, clock: Clock, equipment: Equipment, sites: list[Site]) -> None:
@@ -77,25 +78,51 @@ class Transmitters:
         self._gates: defaultdict[int, Gate] = defaultdict(lambda: Gate(clock, 1, self._waited))
         self._expected_end: dict[int, float] = {}
         """By device whose transmitter is held, when that upload is expected to end."""
+        self._access = access.seconds if (access := equipment.model.access_delay) else 0.0
+        self._announced: dict[Task, float] = {}
+        self._coming: defaultdict[int, tuple[float, float]] = defaultdict(lambda: (0.0, 0.0))
+        """By device, the expected seconds of the uploads that wait for access, and when the last will end."""
+
+    def _span(self, task: Task, start: float) -> float:
+        """How long an upload that gets the transmitter at `start` is expected to hold it."""
+        span = task.band_time * self._sites[task.station].stretch[0]
+        return max(min(span, task.arrival + self._patience[task.program] - start), 0.0)
+
+    def announce(self, task: Task) -> None:
+        """Notes an upload that will ask for the transmitter once it has waited for access."""
+        start = self._clock.now + self._access + self.wait(task.device)
+        span = self._announced[task] = self._span(task, start)
+        self._coming[task.device] = self._coming[task.device][0] + span, start + span
+
+    def _withdraw(self, task: Task) -> None:
+        seconds, end = self._coming[task.device]
+        self._coming[task.device] = seconds - self._announced.pop(task), end
 
     def request(self, task: Task) -> Moment | None:
         device = task.device
+        if task in self._announced:
+            self._withdraw(task)
         if device < 0 or not (task.upload_time or self._has_channels or device in self._expected_end):
             return None
         now, turn = self._clock.now, self._gates[device].request(task)
         start = max(now, self.free[device]) if turn else now
-        span = task.band_time * self._sites[task.station].stretch[0]
-        task.expected_upload = max(min(span, task.arrival + self._patience[task.program] - start), 0.0)
+        task.expected_upload = self._span(task, start)
         self.free[device] = start + task.expected_upload
         if not turn:
             self._expected_end[device] = now + task.expected_upload
         return turn
 
     def wait(self, device: int) -> float:
-        """How long a task would now wait for a device's transmitter."""
-        return wait if (wait := self.free[device] - self._clock.now) > 0.0 else 0.0
+        """How long a task would now wait for a device's transmitter, after any wait for access."""
+        wait = self.free[device] - self._clock.now
+        if self._access:
+            (seconds, end), asks = self._coming[device], self._clock.now + self._access
+            wait = max(self.free[device] + seconds - asks, min(end - asks, seconds))
+        return wait if wait > 0.0 else 0.0
 
     def release(self, task: Task) -> None:
+        if task in self._announced:
+            self._withdraw(task)
         if (device := task.device) in self._expected_end:
             if task in (gate := self._gates[device]).holders:
                 self.free[device] += self._clock.now - self._expected_end.pop(device)
@@ -122,6 +149,9 @@ class OwnTransmitters(Transmitters):
         super().__init__(clock, equipment, sites)
         self._by_device = equipment.model.arrivals.rounds or equipment.model.arrivals.closed
         self._alone: dict[int, Task] = {}
+
+    def announce(self, task: Task) -> None:
+        """These devices foresee no waits."""
 
     def _whose(self, task: Task) -> int:
         return task.device if self._by_device else getattr(task, "sender", task.number)

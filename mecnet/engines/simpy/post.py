@@ -8,6 +8,7 @@ from inspect import signature
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from simpy import Event
 
 from mecnet.engines.clock import PromptProcess, Steps
@@ -159,8 +160,13 @@ class Post:
         if not carrier.upload_time:
             return
         carrier.sinr, carrier.power, carrier.link_offset = link.snr, link.power, link.link_offset
-        self._spend(node, expected := link.power * carrier.upload_time)
+        on_air, slots = carrier.upload_time, plane.equipment.model.slots
+        if slots:
+            on_air = slots.link.alone(np.array([bits]), np.array([link.snr])).on_air.item()
+        self._spend(node, expected := link.power * on_air)
         if access := plane.equipment.model.access_delay:
+            if devices.transmitters:
+                devices.transmitters.announce(carrier)
             yield self.clock.at(self.clock.now + access.seconds, MESSAGES)
         gates = [gate for gate in (devices.transmitters, devices.channels) if gate]
         for gate in gates:

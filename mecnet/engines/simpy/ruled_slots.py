@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import compress
 from operator import attrgetter
 
 import numpy as np
@@ -88,8 +89,10 @@ class RuledCell(SlottedCell):
         for row, unsent, best, wanted, _ in table[:count].tolist():
             claims.append(claim := self._claims[row])
             claim.wanted, claim.allowed = wanted, 0
-            _set(claim.view, "left", min(float(unsent), claim.view.amount))
-            _set(claim.view, "rate", best * per_second)
+            if unsent < (view := claim.view).left:
+                _set(view, "left", float(unsent))
+            if (rate := best * per_second) != view.rate:
+                _set(view, "rate", rate)
         if spare and claims:
             band = BandView(
                 time=self._origin + slot * self._pattern.slot, station=self._rule.station, sharing="frequency"
@@ -97,7 +100,9 @@ class RuledCell(SlottedCell):
             asking = sorted(claims, key=attrgetter("number"))
             while spare and asking:
                 self._divide(spare, asking, band)
-                spare = sum(max(claim.allowed - claim.wanted, 0) for claim in asking)
+                spare = sum(
+                    [claim.allowed - claim.wanted for claim in asking if claim.allowed > claim.wanted]
+                )
                 asking = [claim for claim in asking if claim.allowed < claim.wanted]
             table[:count, 4] = allowed = [claim.allowed for claim in claims]
             self._idle_since = NEVER if any(allowed) else min(self._idle_since, slot)
@@ -110,7 +115,9 @@ class RuledCell(SlottedCell):
         shares = self._rule.ask([claim.view for claim in claims], band, 1)
         for claim, share in zip(claims, shares, strict=True):
             claim.owed += share * blocks
-        sharing = (claim for claim, share in zip(claims, shares, strict=True) if share)
-        for claim in sorted(sharing, key=lambda claim: -claim.owed):
-            width = max(min(math.ceil(claim.owed - ROUNDING), blocks), 0)
+        for claim in sorted(compress(claims, shares), key=attrgetter("owed"), reverse=True):
+            if (width := math.ceil(claim.owed - ROUNDING)) > blocks:
+                width = blocks
+            if width <= 0:
+                break
             claim.allowed, claim.owed, blocks = claim.allowed + width, claim.owed - width, blocks - width

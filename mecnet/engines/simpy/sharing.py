@@ -19,7 +19,7 @@ from mecnet.model.jobs import BandView, CpuView, JobView
 ROUNDING = 1e-6
 """A rule's shares may exceed their limits by this much, as those from a solver or in single precision do."""
 
-_set = object.__setattr__
+_set, _NUMBERS = object.__setattr__, (float, int, Real, np.bool_)
 
 
 def checked_shares(answer: Any, jobs: Sequence[JobView], most: int) -> list[float]:
@@ -35,10 +35,10 @@ def checked_shares(answer: Any, jobs: Sequence[JobView], most: int) -> list[floa
         raise InputError(f"must return a list of shares, or a dict by job, not {reprlib.repr(answer)}")
 
     for place, share in enumerate(shares):
-        value = float(share) if isinstance(share, float | int | Real | np.bool_) else math.nan
+        value = float(share) if isinstance(share, _NUMBERS) else math.nan
         if not -ROUNDING <= value <= 1 + ROUNDING:
             raise InputError(f"gave jobs[{place}] a share of {share!r}, which must be a number from 0 to 1")
-        shares[place] = min(value, 1.0) if value > SLIVER else 0.0
+        shares[place] = 0.0 if value <= SLIVER else value if value < 1.0 else 1.0
     if (total := math.fsum(shares)) > most * (1 + ROUNDING):
         raise InputError(f"gave shares that add up to {total:.7g}, which exceeds the {most} that there is")
     return [share * most / total for share in shares] if total > most else shares

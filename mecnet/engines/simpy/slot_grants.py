@@ -347,10 +347,14 @@ def close_by_rule(state: CellState, asking: Any, granting: bool) -> tuple[int, i
 
 
 @compiled
-def slots_to_empty(state: CellState, row: int) -> float:
-    """Returns how many uplink slots would carry all the bits in a buffer, with no other device and no
-    fading."""
-    buffer = state.buffers[row]
+def slots_to_empty(state: CellState, row: int, stretch: float) -> float:
+    """Returns how many uplink slots would carry all the bits in a buffer, with no fading.
+
+    As in θ, the `stretch` applies only to the part of the band that the device's blocks fill.
+    """
+    buffer, blocks = state.buffers[row], state.cell[0].blocks
     if buffer.head == NONE:
         return 0.0
-    return float(buffer.unsent / _largest(state, state.uploads[buffer.head].snr, state.cell[0].blocks))
+    snr = state.uploads[buffer.head].snr
+    width, size = _narrowest(state, snr, float(_largest(state, snr, blocks)))
+    return float(buffer.unsent / size * (1 + (stretch - 1) * width / blocks))

@@ -91,10 +91,10 @@ class SlottedCell(Sleeper):
         task.upload_energy, task.band_time = task.power * sending * slot, band * self._band_time
         self._free_rows.append(self._uploads.pop(upload.row).row)
 
-    def time_to_empty(self, device: int) -> float:
-        """How long the blocks for what is in a device's buffer would take, if it had every uplink slot."""
+    def time_to_empty(self, device: int, stretch: float) -> float:
+        """How long a device that expects this stretch thinks that the bits in its buffer will take."""
         row = self._buffers.get(device)
-        slots = 0.0 if row is None else slot_grants.slots_to_empty(self._state, row)
+        slots = 0.0 if row is None else slot_grants.slots_to_empty(self._state, row, float(stretch))
         return slots * self._pattern.slot / self._pattern.uplink_share
 
     def downlink_start(self) -> float:
@@ -191,7 +191,7 @@ class SlottedCells(Uplink):
 
     def wait(self, device: int) -> float:
         station = self._last_cell.get(device, 0)
-        return self._cells[station].time_to_empty(device) * self._sites[station].stretch[0]
+        return self._cells[station].time_to_empty(device, self._sites[station].stretch[0])
 
     def downlink_start(self, cell: int) -> float:
         return self._cells[cell].downlink_start()

@@ -27,6 +27,8 @@ class Histories:
     """The time to upload the task. It is infinite out of coverage."""
     band_time: Floats
     """The part of `upload_time` that holds the transmitter, and that a shared band stretches."""
+    narrow_time: Floats
+    """How much longer it holds the transmitter on a slotted uplink, of which a weak device fills a part."""
     download_time: Floats
     bits: Floats
     """The task's input and output bits together."""

@@ -45,7 +45,8 @@ def lindley(
     It writes to `seen` the θ that each task decides by, with its device's backlog, and to `sent` whether the
     task goes to the station. The first lines name the parts of `tasks` and `surroundings`.
     """
-    gap, time, workload, theta, local_time, upload_time, band_time, download_time, draw, elsewhere = tasks
+    gap, time, workload, theta, local_time, upload_time, band_time, narrow_time = tasks[:8]
+    download_time, draw, elsewhere = tasks[8:]
     stretch, downlink_stretch, real_stretch, channel_wait, refused, congestion = surroundings[:6]
     core_speed, scatter = surroundings[6:]
     # An offloaded task is slowed with this chance, and then by an exponential factor.
@@ -85,12 +86,14 @@ def lindley(
         if (goes and not turned_away) or (covered and not goes and value >= elsewhere[i]):
             if counted:
                 sums[j, TRANSMITTER_WAIT] += min(transmitter_wait, patience)
-            last_real, last_expected = channel_wait + real_stretch * upload, stretch * upload
+            last_real = channel_wait + real_stretch * upload + narrow_time[i]
+            last_expected = stretch * upload + narrow_time[i]
             if transmitter_wait < patience:
                 transmitter = min(transmitter + last_real, patience)
             if counted and goes and patience < math.inf and cycles > 0:
                 slack = patience - transmitter_wait - last_real - downlink_stretch * download_time[i]
-                slack -= upload_time[i] - upload + scatter * (draw[i] * 512 % 1 - 0.5) * (upload > 0)
+                slack -= upload_time[i] - upload - narrow_time[i]
+                slack -= scatter * (draw[i] * 512 % 1 - 0.5) * (upload > 0)
                 room = slack * core_speed / cycles - 1
                 late = 1.0 if room < -1e-9 else slowed * math.exp(-room * slowed / max(congestion, 1e-9))
                 sums[j, DROPPED_CYCLES] += cycles * late

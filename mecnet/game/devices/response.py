@@ -151,7 +151,7 @@ class Responder:
         drawn, terms = self.histories, np.empty((threshold.size, 3))
         terms[:, 0], terms[:, 1], terms[:, 2] = threshold, tie, self._patience
         sums = np.zeros((threshold.size, columns.COLUMNS))
-        times = drawn.local_time, drawn.upload_time, drawn.band_time, drawn.download_time
+        times = drawn.local_time, drawn.upload_time, drawn.band_time, drawn.narrow_time, drawn.download_time
         slots = self.market.uploads.slots if self.market.uploads else None
         lindley(
             (drawn.gap, drawn.time, drawn.workload, drawn.theta, *times, drawn.draw, elsewhere),

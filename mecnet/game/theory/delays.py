@@ -142,6 +142,18 @@ class Prediction:
             access[used] = (sent.seconds(shares) - sent.seconds(shares, on_band=True)) / shares
         return access
 
+    @cached_property
+    def with_bits(self) -> Floats:
+        """The share of each program's sent tasks that have anything to upload, and so wait for access."""
+        offload, uploads = self._point.offload, self.market.uploads
+        assert uploads is not None
+        used, share = np.flatnonzero(offload), np.ones(offload.size)
+        samples = [uploads.sample(program) for program in used.tolist()]
+        if not all(sample.upload_time.all() for sample in samples):
+            empty = [replace(sample, upload_time=1.0 * (sample.upload_time == 0)) for sample in samples]
+            share[used] -= replace(uploads, sample=empty.__getitem__).seconds(offload[used]) / offload[used]
+        return share
+
     def device_label(self, conditions: Conditions) -> Label:
         """Says how far `device_wait` can be trusted."""
         if not self._response:
@@ -220,7 +232,9 @@ class Prediction:
         if load >= 1:
             return self.offload + np.inf, load
         if self._one_channel_formula:
-            return self._channel_formula(0.0), load
+            # In a round, tasks of no bits have come and gone while the others wait for access.
+            ahead = isinstance(self._market.process, Rounds) and self.access.any()
+            return self._channel_formula(0.0) * (self.with_bits if ahead else 1.0), load
         return self._queue.behind_channels(self._point).uplink, load
 
     def uplink_label(self, conditions: Conditions) -> Label:

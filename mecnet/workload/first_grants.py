@@ -1,0 +1,56 @@
+"""How many of a device's uploads share a first grant on the slotted uplink, if it sends all its tasks.
+
+Occasions are `gap` apart. A block leaves `lag` after its request, with all that has come by then, and the
+next request needs new data.
+"""
+
+import math
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from mecnet.arrays import Floats
+from mecnet.scenario.model import Scenario
+from mecnet.workload.slotted import SlottedLink
+
+_KNOWN: WeakKeyDictionary[Scenario, Floats] = WeakKeyDictionary()
+
+
+def _in_streams(scenario: Scenario, gap: float, lag: float) -> Floats:
+    """Each device's opening rate, times its mean time from one request to the next.
+
+    A round or a closed stream has no rate, and gives a device one upload at a time.
+    """
+    rate, opening = np.full(len(scenario.layout.home), scenario.opening.rate), scenario.opening
+    rate[opening.devices] = scenario.rates(opening)
+    rate, soonest = np.maximum(rate, 1e-9), gap * (math.floor(lag / gap + 1e-9) + 1)
+    unused = np.exp(-rate * (soonest - lag)) / -np.expm1(-rate * gap)
+    return np.maximum(rate * (soonest + gap * unused * (scenario.process == "poisson")), 1.0)
+
+
+def _in_trace(scenario: Scenario, gap: float, lag: float) -> Floats:
+    """Counts the requests that the trace's history makes. A device with no row there is like the rest."""
+    trace, devices = scenario.trace, len(scenario.layout.home)
+    assert trace is not None
+    rows, random = np.flatnonzero(trace.time < scenario.history), np.random.default_rng(0)
+    owner = random.integers(devices, size=rows.size) if trace.device is None else trace.device[rows]
+    order = owner.argsort(kind="stable")
+    owner, time = owner[order], trace.time[rows[order]]
+    leaves = time + (gap / 2 - time) % gap + lag
+    # Complex numbers sort by their real part first, so this finds each device's first row after a block.
+    after = np.searchsorted(owner + 1j * time, owner + 1j * leaves, "right").tolist()
+    asks, row = np.zeros(rows.size), 0
+    while row < rows.size:
+        asks[row], row = 1, after[row]
+    per_grant = np.full(devices, rows.size / asks.sum() if rows.size else 1.0)
+    if trace.device is not None:
+        requests = np.bincount(owner, asks, devices)
+        np.divide(np.bincount(owner, minlength=devices), requests, out=per_grant, where=requests > 0)
+    return per_grant
+
+
+def uploads_per_grant(scenario: Scenario, link: SlottedLink) -> Floats:
+    """Returns the mean for each device."""
+    if scenario not in _KNOWN:
+        _KNOWN[scenario] = (_in_trace if scenario.trace else _in_streams)(scenario, *link.request_cycle)
+    return _KNOWN[scenario]
