@@ -38,15 +38,21 @@ CASES = {
 }
 
 
-def ours(scenario):
+class EqualShares:
+    def share_uplink(self, jobs, band):
+        return [1 / len(jobs)] * len(jobs)
+
+
+def ours(scenario, protocol=None):
     """Slots after the duration, in which the last uploads end, are not counted."""
-    use = mecnet.run(scenario, engine="simpy").summary["uplink_use"]["mean"]
+    use = mecnet.run(scenario, engine="simpy", protocol=protocol).summary["uplink_use"]["mean"]
     return round(use * SECONDS / 0.5e-3), use
 
 
 def main():
     runs = {"Ciw": partial(theirs, ciw.dists.Exponential(RATE), 30_000)}
     runs |= {name: partial(ours, mecnet.load(CELL, keys)) for name, keys in CASES.items()}
+    runs["under share_uplink"] = partial(ours, mecnet.load(CELL), EqualShares())
     runs["proportional-fair"]()  # Imports and compiles.
     repeats = [{name: timed(work) for name, work in runs.items()} for _ in range(REPEATS)]
     for name in runs:

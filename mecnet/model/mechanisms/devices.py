@@ -19,11 +19,19 @@ class DeviceQueues(Mechanism):
 
     key, stage = "devices.queue", Stage.DEVICE
     effect = "tasks can wait in their device's queues"
-    off = "a device runs and sends any number of tasks at once, each at full speed"
+
+    slotted: bool
+    """Whether uploads queue in a buffer of the slotted uplink, whatever the key says."""
 
     @classmethod
     def of(cls, scenario: Scenario) -> Self | None:
-        return cls() if scenario.device_queues else None
+        return cls(scenario.settings.mac is not None) if scenario.device_queues else None
+
+    @property
+    def off(self) -> str:
+        if self.slotted:
+            return "a device runs any number of tasks at once, and decides without regard to its buffer"
+        return "a device runs and sends any number of tasks at once, each at full speed"
 
     @property
     def keeps(self) -> Assumption:
