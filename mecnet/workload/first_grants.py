@@ -25,8 +25,8 @@ def _in_streams(scenario: Scenario, gap: float, lag: float) -> Floats:
     rate[opening.devices] = scenario.rates(opening)
     rate, soonest = np.maximum(rate, 1e-9), gap * (math.floor(lag / gap + 1e-9) + 1)
     unused = np.exp(-rate * (soonest - lag)) / -np.expm1(-rate * gap)
-    between: Floats = soonest + gap * unused * (scenario.process == "poisson")
-    return np.maximum(rate * between, 1.0)
+    between = soonest + gap * unused * (scenario.process == "poisson")
+    return np.asarray(np.maximum(rate * between, 1.0))
 
 
 def _in_trace(scenario: Scenario, gap: float, lag: float) -> Floats:
