@@ -258,6 +258,7 @@ FEATURES = {
     "A user's protocol": ("paper", SHORT, {"protocol": AtTheStation()}),
     "A policy written in Python": ("paper", SHORT, {"policy": Eager()}),
     "Real time": ("paper", SHORT, {"realtime": 1e9}),
+    "The slotted uplink": ("urgent", {"run.replications": 1, "devices.queue": False}, {}),
     "`radio.interference`": (
         "seven-cells",
         CELLS | {"radio.sharing": "time", "radio.interference": True},
