@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from mecnet.engines import clock
-from tests.support import POISSON, assert_consistent, replay, run, write
+from tests.support import POISSON, assert_consistent, noted, replay, run, write
 
 
 @pytest.mark.parametrize("speed", [None, 200])
@@ -13,7 +13,7 @@ def test_tasks_keep_their_work_when_the_cpu_halves(tmp_path, speed):
     result = run(scenario, engine="simpy", realtime=speed)
     assert result.tasks.finish.tolist() == pytest.approx([6, 10])
     assert result.summary["utilisation"]["mean"] == pytest.approx(1)
-    assert any("only between events" in warning for warning in result.summary["warnings"])
+    assert noted(result.summary, "only between events")
 
 
 def test_an_outage_sends_tasks_back_unpaid(tmp_path):

@@ -69,8 +69,14 @@ def test_a_sweep_of_format_1_that_is_run_again_in_place_keeps_its_devices_withou
 
 
 def test_a_stored_scenario_gives_the_stored_plan():
-    stored = mecnet.open_result(HERE / "format-1").summary["plan"]["stations"][0]["programs"]
-    solved = mecnet.solve(HERE / "format-1" / "scenario.toml").stations[0]["programs"]
-    assert [one["price"] or 0 for one in solved] == pytest.approx(
-        [one["price"] or 0 for one in stored], 1e-4, 0
+    """Prices come from a sample of links, and the peak is flat, so they are compared by what they earn."""
+    stored = mecnet.open_result(HERE / "format-1").summary["plan"]["stations"][0]
+    prices = {f"programs.{one['name']}.price": one["price"] for one in stored["programs"] if one["cached"]}
+    solved, at_stored_prices = (
+        mecnet.solve(mecnet.load(HERE / "format-1" / "scenario.toml", keys))
+        for keys in ({}, prices | {"game.pricing": "fixed"})
     )
+    assert [one["cached"] for one in solved.stations[0]["programs"]] == [
+        one["cached"] for one in stored["programs"]
+    ]
+    assert [solved.profit, at_stored_prices.profit] == pytest.approx([stored["profit"]] * 2, rel=1e-4)
