@@ -62,6 +62,8 @@ class _Proposal(NamedTuple):
     competition: Competition | None = None
     settled: bool = True
     """Whether the competition ended because no station could gain."""
+    price: Floats | None = None
+    """All servers' prices, in place of the plans'."""
 
 
 def rules_of(scenario: Scenario) -> Rules:
@@ -179,12 +181,25 @@ class _NetworkPlanner:
         if not near:  # The gains must be those of the game that is published.
             assert routing.game is not None
             competition = self._competition(routing.game, competition.price, competition)
-        tolerance, names = rules_of(self._scenario).tolerance, self._scenario.layout.names
-        return judged(plans, routing, competition.end(), tolerance, names)
+        offers, kept = proposal.plans, None if cells.respond else games
+        answers = {competition.price.tobytes(): (plans, routing)}
+
+        def answer(price: Floats) -> tuple[tuple[Plan, ...], Routing]:
+            return answers.get(price.tobytes()) or self.answer(cells, _Proposal(offers, price=price), kept)
+
+        def profits(price: Floats) -> Floats:
+            plans, routing = answer(price)
+            return np.array([np.nan if routing.warnings else plan.profit for plan in plans])
+
+        exact = not cells.respond and games.fine is games.coarse
+        end = competition.end(profits, exact=exact, moving=proposal.settled)
+        return judged(
+            *answer(end.price), end, rules_of(self._scenario).tolerance, self._scenario.layout.names
+        )
 
     def _offer(self, proposal: _Proposal) -> PriceTable:
-        if competition := proposal.competition:
-            return PriceTable(competition.price, np.ones(competition.price.shape, bool))
+        if (price := proposal.competition.price if proposal.competition else proposal.price) is not None:
+            return PriceTable(price, np.ones(price.shape, bool))
         return offer_of(proposal.plans, self._cloud_price)
 
     def answer(

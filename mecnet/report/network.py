@@ -15,13 +15,18 @@ LINK_HEADERS = ["link", "Mbit/s", "Mbit\npredicted", "Mbit\nmeasured", "use"]
 
 def competition(plan: PlanSummary) -> Iterator[str]:
     """Yields a line on the equilibrium, if stations compete."""
-    if "equilibrium" in plan:
+    if plan.get("equilibrium", False) is None:
+        yield "Whether the competing stations are in equilibrium could not be checked"
+    elif "equilibrium" in plan:
         most = max(station.get("gain") or 0.0 for station in plan["stations"])
         outcome = "are in equilibrium" if plan["equilibrium"] else "have not settled"
         best = max(abs(station["profit"] or 0.0) for station in plan["stations"])
         share = max(math.ceil(1000 * most / best), 1) / 1000 if best else 0.0
         size = f"{share:.1%} of the largest profit" if best else f"{most:.2g}"
-        gain = f"a search found no change of prices that gains a station more than {size}"
+        if plan["equilibrium"]:
+            gain = f"a search found no change of prices that gains a station more than {size}"
+        else:
+            gain = f"a search found a change of plan that gains a station about {size}"
         yield f"The competing stations {outcome}: {gain}"
 
 

@@ -58,7 +58,8 @@ class PlanSummary(TypedDict):
     warnings: list[str]
     notes: list[str]
     readings: list[str]
-    equilibrium: NotRequired[bool]
+    equilibrium: NotRequired[bool | None]
+    """Among competing stations, whether none was found able to gain. None if that could not be checked."""
 
 
 @dataclass(frozen=True)
@@ -156,7 +157,7 @@ def describe_plans(setup: Setup) -> PlanSummary:
         "notes": [*notes_in(first), *_remarks(setup, "notes", notes_in), *notes_in(last)],
     }
     if routing and routing.gain is not None:
-        summary["equilibrium"] = bool(routing.equilibrium)
+        summary["equilibrium"] = routing.equilibrium
         for station, gain in zip(stations, routing.gain, strict=True):
             station["gain"] = number(gain)
     return summary

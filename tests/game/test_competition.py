@@ -95,22 +95,47 @@ def test_stations_foresee_that_long_tasks_hold_up_a_line_more_than_short_ones(tm
     assert competing.plans[0].profit == pytest.approx(alone.plans[0].profit, rel=GAP)
 
 
-def test_a_gain_can_really_be_made(tmp_path):
+def few_devices(folder):
     """The two places tie for every task, and among so few devices it matters how those divide."""
-    keys = stations(tmp_path, "a,0,0,4,2 GHz", "b,0,0,5,4.8 GHz") | {
+    return stations(folder, "a,0,0,4,2 GHz", "b,0,0,5,4.8 GHz") | {
         "station.speedup": [0.5, 1, 2],
         "devices.theta": {"dist": "uniform", "low": 3e-9, "high": 5.2e-9},
         "arrivals": None,
-        "game.budget": 1,
     }
-    setup = plan(keys)
-    station = setup.routing.gain.argmax()
-    best = setup.plans[1 - station].price
-    for width in (0.3, 0.075):
-        offers = np.outer(1 + np.linspace(-width, width, 9), best)
-        gains = gains_by(setup, station, offers)
-        best = offers[gains.argmax()]
-    assert 0 < setup.routing.gain[station] <= gains.max() + GAP * setup.plans[station].profit
+
+
+def test_a_gain_is_the_one_that_plans_at_other_prices_give(tmp_path):
+    setup = plan(few_devices(tmp_path) | {"game.budget": 1})
+    own = setup.plans[0]
+    gains = gains_by(setup, 0, np.outer(np.linspace(0.8, 0.95, 7), own.price))
+    assert setup.routing.gain[0] == pytest.approx(gains.max(), rel=0.03)
+
+
+def test_a_gain_that_the_search_misses_is_no_equilibrium(tmp_path):
+    """The search comes to rest in seven turns, at prices that are not the best for either."""
+    setup = plan(few_devices(tmp_path) | {"game.budget": 7})
+    own = setup.plans[1]
+    (gain,) = gains_by(setup, 1, [1.05 * own.price])
+    assert setup.routing.gain[1] >= gain > GAP * own.profit
+    assert setup.routing.equilibrium is False
+
+
+@pytest.mark.skipif(not LONG, reason="runs with MECNET_LONG=1")
+def test_stations_foresee_a_scheduler_whose_delay_grows_more_slowly(tmp_path):
+    """The search scales the delay of processor sharing, which rises faster with the load than srpt's."""
+    keys = {"station.sharing": "srpt", "programs.job.workload": {"dist": "exponential", "mean": 1e9}}
+    setup = plan(stations(tmp_path, "a,0,0,300,10 GHz", "b,1000,0,150,6 GHz") | keys)
+    own = setup.plans[1]
+    assert setup.routing.equilibrium
+    assert gains_by(setup, 1, np.outer([0.95, 1.05], own.price)).max() < GAP * own.profit
+
+
+def test_a_network_too_large_to_check_claims_no_equilibrium():
+    keys = {"network": None, "network.grid": 25, "network.spacing": 500, "network.reach": 1, "game.budget": 1}
+    summary = mecnet.solve(mecnet.load("competition", keys)).summary
+    assert summary["equilibrium"] is None
+    assert {(own["gain"], own["converged"]) for own in summary["stations"]} == {(None, False)}
+    assert any("may be no equilibrium" in warning for warning in summary["warnings"])
 
 
 KINDS = {
@@ -146,7 +171,7 @@ def test_a_gain_that_is_unknown_is_no_equilibrium():
     setup = plan()
     standing = CompetitionEnd(np.zeros((3, 1)), np.array([0.0, math.nan]), 3)
     plans, routing = judged(setup.plans, setup.routing, standing, GAP, ["a", "b"])
-    assert ([own.converged for own in plans], routing.equilibrium) == ([True, False], False)
+    assert ([own.converged for own in plans], routing.equilibrium) == ([True, False], None)
     assert "could not tell what 'b' would gain" in routing.warnings[0]
 
 

@@ -68,7 +68,7 @@ class NetworkGame:
         return isinstance(self.markets[0].process, Closed)
 
     @cached_property
-    def _plain(self) -> bool:
+    def plain(self) -> bool:
         """Whether the law gives the belief's δ exactly, so that it needs no scaling."""
         if self.formula is ExpectedM:
             return True
@@ -140,13 +140,13 @@ class NetworkGame:
     def mismatch(self, state: State, choices: Choices) -> float:
         """Returns the largest relative difference between a server's δ and the belief's formula at these
         choices."""
-        return 0.0 if self._plain else float(self._correction(state, choices)[2].max())
+        return 0.0 if self.plain else float(self._correction(state, choices)[2].max())
 
     def burdens(self, state: State) -> Floats:
         """Returns, by server and program, what a further cycle adds to a stream's congestion, over what the
         server's mean cycle adds. Under `fcfs`, a cycle of a long task adds more than one of a short task."""
         network, law, rise = self.network, state.law, np.ones(self.network.scale.shape)
-        if self._plain or law.finite or network.programs == 1:
+        if self.plain or law.finite or network.programs == 1:
             return rise
         choices, faint = blurred(state), 1e-9 * np.isfinite(network.transfer)
         load = network.by_server(network.cycles * (choices.work + faint))
@@ -170,7 +170,7 @@ class NetworkGame:
     def settled(self, offer: PriceTable, passes: int = _PASSES, tolerance: float = 0.0) -> "NetworkGame":
         """Returns the game with the scales and rates at which the law agrees with the belief, under this
         offer."""
-        if self._plain:
+        if self.plain:
             return self
         cells, level = self.network.scale.size, None
 

@@ -166,6 +166,11 @@ class CellStates:
         shared = any((market.uplink or market.downlink) and market.uploads for market in self.stations)
         return shared and not belief_named(self.belief).formula.blind
 
+    @property
+    def respond(self) -> bool:
+        """Whether the cells change with the stations' offers."""
+        return self._knows_band or self.queued
+
     def _values(self, offered: Bools) -> Floats:
         """Packs the unknowns of the fixed point into one array of positive numbers."""
         queued = (self.asked[offered], 1 + self.refused) if offered.any() else ()

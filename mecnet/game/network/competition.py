@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mecnet.arrays import Floats
+from mecnet.game.network.audit import FEWEST_PLANS, Audit, Profits
 from mecnet.game.network.beliefs import NetworkGame
-from mecnet.game.network.deviations import BLUR, WHOLE, PresentOffers
+from mecnet.game.network.deviations import BLUR, PresentOffers
 from mecnet.game.network.model import PriceTable
 from mecnet.game.network.responses import QUICK, THOROUGH, ResponseSearch, Rules, Stages
 from mecnet.progress import Stage, stage, tracked
@@ -19,6 +20,10 @@ _PATIENCE = 4
 _WAR_BLURS = (0.1, 0.02, 4e-3, 8e-4)
 # Relative gains: too small to move for, one at which the turns have converged, and too small to check.
 _NOTHING, _CONVERGED, _SLIGHT = 1e-9, 1e-7, 1e-4
+# The check of the gains may make so many plans, divided by the number of stations. It makes fewer once it has
+# shown that there is no equilibrium.
+_CHECKS, _FURTHER_CHECKS = 3000, 300
+_CHECKED_SWEEPS = 6
 
 
 class CompetitionEnd(NamedTuple):
@@ -145,15 +150,79 @@ class Competition:
                 return not np.array_equal(before, self.price) and self._converge(_PATIENCE, shown)
             return self._converge(np.inf, shown)
 
-    def end(self) -> CompetitionEnd:
-        """Returns the prices that stand, and what a thorough search finds that each player could gain. In a
-        small network, each gain is then worked out again as a plan would."""
-        gain, small = np.zeros(len(self.price)), len(self._offers.game.network.devices) <= WHOLE
+    def end(
+        self, planned: Profits | None = None, *, exact: bool = True, moving: bool = False
+    ) -> CompetitionEnd:
+        """Returns the prices that stand, and the gain that each player was found able to make.
+
+        The gains are those of the `planned` profits, which by default are the game's own. `exact` says that
+        the two are the same. If the players are `moving`, they take further turns on the gains that the
+        search had missed. A gain is unknown if the network is too large to check it.
+        """
+        rules, exact = self._rules, exact and self._offers.exact
+        gain, count = np.zeros(len(self.price)), len(self._offers.game.network.devices)
+        tolerance = max(rules.tolerance, _CONVERGED)
+        audit = Audit(planned or self._offers.profits, _CHECKS // count, tolerance, rules.uniform)
+        if audit.plans < FEWEST_PLANS * len(self._players):
+            gain[self._players] = np.nan
+            return CompetitionEnd(self.price, gain, self.sweeps)
+        if moving and not exact:
+            self._checked_turns(audit, tolerance)
         responses = self._standing or self._responses(THOROUGH, moving=False)
-        for station, response in zip(tracked(self._players, "Checking the gains"), responses, strict=True):
-            doubtful = small and response.share > _SLIGHT and not np.isnan(response.gain)
-            gain[station] = self._search.real_gain(station, response.price) if doubtful else response.gain
+        offers = [
+            response.price if response.share > _SLIGHT else self.price[station]
+            for station, response in zip(self._players, responses, strict=True)
+        ]
+
+        def gaining(station: int) -> bool:
+            return bool(
+                gain[station] > tolerance * abs(audit.profit(self.price, station, self.price[station]))
+            )
+
+        for station, response, offer in zip(
+            tracked(self._players, "Checking the gains"), responses, offers, strict=True
+        ):
+            if exact and not response.share > _SLIGHT:
+                gain[station] = response.gain
+            elif (present := audit.profit(self.price, station, self.price[station])) > -np.inf:
+                gain[station] = max(audit.profit(self.price, station, offer) - present, 0.0)
+            else:
+                gain[station] = np.nan
+        doubted = [
+            (station, offer)
+            for station, response, offer in zip(self._players, responses, offers, strict=True)
+            if not np.isnan(gain[station]) and not (exact and gain[station] >= response.gain * (1 - 1e-2))
+        ]
+        for station, offer in tracked(doubted, "Planning other offers"):
+            if any(map(gaining, self._players)):
+                audit.plans = min(audit.plans, _FURTHER_CHECKS // count)
+            _, found, finished = audit.best(self.price, station, offer)
+            gain[station] = max(gain[station], found)
+            if not (finished or gaining(station)):
+                gain[station] = np.nan
         return CompetitionEnd(self.price, gain, self.sweeps)
+
+    def _checked_turns(self, audit: Audit, tolerance: float) -> None:
+        """Lets the players move on their planned profits until none gains. If that takes too many turns, or
+        over a third of the plans, the prices stay as they were."""
+        price, reserve = self.price.copy(), 2 * audit.plans // 3
+        with stage("Competing stations take turns on their plans") as shown:
+            for sweep in range(_CHECKED_SWEEPS):
+                last = price.copy()
+                for station in self._players:
+                    present = audit.profit(price, station, price[station])
+                    if self._spent or audit.plans < reserve or present == -np.inf:
+                        return
+                    best, gain, _ = audit.best(price, station, price[station])
+                    if gain > tolerance / 2 * abs(present):
+                        price[station] = best
+                    shown.advance()
+                if np.array_equal(last, price):
+                    if sweep:
+                        self.price[:], self._standing = price, None
+                        self._settle()
+                    return
+                self.sweeps += 1
 
 
 def compete(

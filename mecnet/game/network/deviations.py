@@ -1,6 +1,5 @@
 """What one station would earn by another cache or other prices, once devices have settled again."""
 
-from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ from mecnet.game.network.choices import blurred
 from mecnet.game.network.laws import Refusing
 from mecnet.game.network.locality import Locality, workspace_for
 from mecnet.game.network.model import PriceTable
+from mecnet.game.network.routing import TIE
 from mecnet.game.network.served import places_held, refused, served
 from mecnet.game.network.tables import behind_uploads, tabulate
 from mecnet.game.network.wardrop import SHARP, equilibrium
@@ -22,7 +22,7 @@ BLUR = 1e-6
 """The blur under which offers are judged."""
 WHOLE = 12
 """Up to this many stations, the whole network responds to a deviation. Beyond it, only the station's rivals
-do, and gains are not checked."""
+do."""
 
 # What one call of the compiled solver adds to `PresentOffers.effort`, apart from its passes.
 _CALL = 1500
@@ -44,6 +44,10 @@ class Tried(NamedTuple):
     level: Floats
     drift: Floats
     """The derivative of each level of congestion by each price."""
+
+
+def _favoured(price: Floats) -> PriceTable:
+    return PriceTable(price, np.ones(price.shape, bool))
 
 
 class PresentOffers:
@@ -69,7 +73,7 @@ class PresentOffers:
         Devices may have several. The one taken is a plan's, which is reached from an idle network in which
         they favour their own stations.
         """
-        state = game.equilibrium(self._favoured, BLUR)
+        state = game.equilibrium(_favoured(self.price), BLUR)
         state = equilibrium(state.law, PriceTable.unfavoured(self.price), BLUR, state.level)
         self.game, self._law, self._burdens = game, state.law, game.burdens(state)
         self.level, self.delta = state.level.reshape(len(self.price), -1), state.delta
@@ -83,26 +87,27 @@ class PresentOffers:
             self._table = behind_uploads(self._plain, self._law, state.level, held)
 
     @property
-    def _favoured(self) -> PriceTable:
-        return PriceTable(self.price, np.ones(self.price.shape, bool))
+    def exact(self) -> bool:
+        """Whether a `Deviation` gives the game's own profit. It does not if the law needs scales, or if only
+        rivals respond. Nor does it where a task never meets its own device's and transfers are free, since
+        it then matters which of the tied tasks stay at home."""
+        network = self.game.network
+        elsewhere = (network.transfer[1:] < TIE / network.cpu[:-1].max()).any()
+        return self.game.plain and len(network.devices) <= WHOLE and not (self._law.finite and elsewhere)
 
-    def profit(self, station: int) -> float:
-        """Returns a station's profit as a plan would give it, in which devices break ties for their own."""
-        game, state = self.game, self.game.equilibrium(self._favoured, SHARP)
-        market, choices, held = game.markets[station], blurred(state), self.price[station] < np.inf
-        sold = game.network.by_server(game.network.cycles * choices.work)[station]
-        takings = self.horizon * sold[held] @ self.price[station, held]
-        if market.admission is not None:
-            takings *= 1 - refused(served(game.network, game.markets, choices, state.delta)[station])
-        return float(takings - market.cost @ held)
-
-    def with_offer(self, station: int, own: Floats) -> "PresentOffers":
-        """Returns the offers with one station's replaced, once the law agrees closely with the belief."""
-        other = copy(self)
-        other.price = self.price.copy()
-        other.price[station] = own
-        other.settle(self.game.settled(PriceTable.unfavoured(other.price), *_CLOSELY))
-        return other
+    def profits(self, price: Floats) -> Floats:
+        """Returns the stations' profits in this game at other prices, where devices break ties for their own
+        station."""
+        game = self.game.settled(PriceTable.unfavoured(price), *_CLOSELY)
+        network, state = game.network, game.equilibrium(_favoured(price), SHARP)
+        choices, held, count = blurred(state), price < np.inf, len(network.devices)
+        sold = network.by_server(network.cycles * choices.work)
+        takings = self.horizon * (sold * np.where(held, price, 0.0)).sum(axis=1)[:count]
+        if game.markets[0].admission is not None:
+            takings *= [
+                1 - refused(each) for each in served(network, game.markets, choices, state.delta)[:count]
+            ]
+        return np.asarray(takings - held[:count] @ game.markets[0].cost)
 
     def _origins(self, servers: Ints) -> Ints:
         return np.unique(np.concatenate([self._customers[server] for server in servers]))

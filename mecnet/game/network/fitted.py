@@ -36,5 +36,5 @@ class FittedGame(NetworkGame):
         return PowerLaw
 
     @cached_property
-    def _plain(self) -> bool:
+    def plain(self) -> bool:
         return True

@@ -26,8 +26,6 @@ QUICK: Stages = ((2e-2, 4, 8), (3e-3, 2, 10), (3e-4, 1, 10), (2e-5, 1, 10), (BLU
 THOROUGH: Stages = ((2e-2, 24, 12), (3e-3, 8, 20), (3e-4, 3, 30), (2e-5, 2, 30), (BLUR, 1, 30))
 
 _SHADOW_COSTS, _CANDIDATES, _CACHES = 8, 48, 12
-# The most times that `real_gain` fits the law of congestion to the devices' belief again, for one start.
-_REFITS = 4
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -202,29 +200,6 @@ class ResponseSearch:
             # A narrow peak near the present offer may be lost under a wide blur.
             best = max(best, self._climbed(deviation, [present.price], stages[-3:]), key=lambda t: t.profit)
         return deviation, self._pruned(deviation, best, stages)
-
-    def real_gain(self, station: int, price: Floats) -> float:
-        """Returns the most that a station really gains by prices near these, or near its present ones. It is
-        nan if no gain was found but the search has not come to rest.
-
-        A `Deviation` starts from the devices' present equilibrium, and keeps the present scales of the law.
-        Here both are found anew at each offer, as for a plan, and the search goes on from there.
-        """
-        offers = self.offers.with_offer(station, self.offers.price[station])
-        here, present = Deviation(offers, station), offers.profit(station)
-        best, resting, allowed = present, True, self.rules.tolerance * abs(present)
-        close = self._climbed(here, [here.present.price], QUICK[-3:])
-        for start in (price, close.price) if close.profit > here.present.profit + allowed / 4 else (price,):
-            for _ in range(_REFITS):
-                offers = self.offers.with_offer(station, start)
-                there, best = Deviation(offers, station), max(best, offers.profit(station))
-                further = self._climbed(there, [start], QUICK[-3:])
-                if further.profit <= there.present.profit + max(allowed, 1e-2 * (best - present)) / 4:
-                    break
-                start = np.sqrt(start * further.price)
-            else:
-                resting = False
-        return best - present if resting or best > present + allowed else np.nan
 
 
 def _leading(climbs: list[_Climb], count: int, blur: float) -> list[_Climb]:

@@ -67,7 +67,7 @@ class Routing:
     gain: Floats | None = None
     """Among competing stations, the largest gain in profit that the search found for each."""
     equilibrium: bool | None = None
-    """Among competing stations, whether no such gain is beyond the tolerance."""
+    """Among competing stations, whether no such gain is beyond the tolerance. None if that is unknown."""
     price_lists: tuple[Plan, ...] = ()
     """By station, where programs are installed at a miss: the offer for each program while it is held."""
     beside_cloud: BesideCloud | None = None

@@ -206,13 +206,15 @@ def judged(
             f"'{names[worst]}' could add {gain[worst]:.3g} to its profit of {profit[worst]:.3g}. Best "
             "responses may cycle, as when each undercuts the other; if not, raise game.budget.",
         )
-    elif not content.all():
+    elif not (content.all() or warnings):
         warnings += (
             "This may be no equilibrium among the stations: the search could not tell what "
-            f"'{names[int(content.argmin())]}' would gain by another cache or other prices.",
+            f"'{names[int(content.argmin())]}' would gain by another cache or other prices. Gains are "
+            "checked by planning the whole network again, which is too slow for many stations.",
         )
     settled = not routing.warnings
+    known = gaining.any() or (settled and content.all())
     return tuple(
         replace(plan, converged=bool(settled and stays), steps=standing.sweeps, warnings=())
         for plan, stays in zip(plans, content, strict=True)
-    ), replace(routing, gain=gain, equilibrium=bool(settled and content.all()), warnings=warnings)
+    ), replace(routing, gain=gain, equilibrium=not gaining.any() if known else None, warnings=warnings)

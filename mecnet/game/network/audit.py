@@ -1,0 +1,100 @@
+"""The check of competing stations' gains, in which each offer is planned in full.
+
+The search for best responses uses a model that is fast and can mislead. It keeps the law's scales and the
+cells as they are, takes the tasks in few classes, and mixes tied tasks that a plan keeps at home. The check
+takes only the model's proposals. It judges them, and the prices around them, by their planned profit alone.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+
+from mecnet.arrays import Bools, Floats
+
+Profits = Callable[[Floats], Floats]
+"""Returns each station's profit at all servers' prices, or nan if the devices' equilibrium is not found."""
+
+# The changes in the logarithm of the prices that are tried first: for all programs together, and for one.
+_TOGETHER, _APART = (-0.2, -0.05, 0.05, 0.2), (-0.05, 0.05)
+_REFINEMENTS, _ROUNDS = 8, 3
+FEWEST_PLANS = len(_TOGETHER) + 1
+"""About the fewest plans that the check of one station takes."""
+
+
+class _Spent(Exception):
+    """No more plans may be made."""
+
+
+class Audit:
+    """Finds stations' gains by planning other offers. `plans` is the number that it may still make."""
+
+    def __init__(self, profits: Profits, plans: int, tolerance: float, uniform: bool) -> None:
+        self._profits, self.plans, self._tolerance, self._uniform = profits, plans, tolerance, uniform
+        self._known: dict[bytes, Floats] = {}
+
+    def profit(self, price: Floats, station: int, own: Floats) -> float:
+        """Returns a station's profit if it alone changes to its `own` prices, or -inf if that is unknown."""
+        price = price.copy()
+        price[station] = own
+        if (key := price.tobytes()) not in self._known:
+            self._known[key], self.plans = self._profits(price), self.plans - 1
+        return float(np.nan_to_num(self._known[key][station], nan=-np.inf))
+
+    def best(self, price: Floats, station: int, proposed: Floats) -> tuple[Floats, float, bool]:
+        """Searches around a station's present prices and the `proposed` ones. Returns the best that it finds,
+        what they add to the profit, and whether the search was finished."""
+        present = self.profit(price, station, price[station])
+        best, most, finished = price[station].copy(), present, False
+
+        def tried(own: Floats) -> float:
+            nonlocal best, most
+            if self.plans <= 0:
+                raise _Spent
+            if (profit := self.profit(price, station, own)) > most:
+                best, most = own, profit
+            return profit
+
+        def negligible() -> float:
+            return max(self._tolerance * abs(present) / 8, (most - present) / 100)
+
+        with suppress(_Spent):
+            tried(proposed)
+            if not np.array_equal(best, price[station]):
+                _along(tried, price[station], np.isfinite(price[station]), _TOGETHER, negligible)
+            for round_ in range(_ROUNDS):
+                before, held = most, np.isfinite(best)
+                _along(tried, best, held, _APART if round_ else _TOGETHER, negligible)
+                if self._uniform or held.sum() < 2:
+                    break
+                for program in np.flatnonzero(held):
+                    _along(tried, best, np.arange(held.size) == program, _APART, negligible)
+                if most - before <= 8 * negligible():
+                    break
+            finished = True
+        return best, most - present, finished
+
+
+def _along(
+    profit: Callable[[Floats], float],
+    start: Floats,
+    moved: Bools,
+    steps: tuple[float, ...],
+    negligible: Callable[[], float],
+) -> None:
+    """Scales the `moved` prices by these steps, and then closes in on the best by parabolas."""
+    seen = {step: profit(start * np.exp(step * moved)) for step in (0.0, *steps)}
+    for _ in range(_REFINEMENTS):
+        grid = sorted(seen)
+        place = grid.index(top := max(seen, key=seen.__getitem__))
+        if place in (0, len(grid) - 1):
+            step = 2 * top
+        else:
+            low, high = grid[place - 1], grid[place + 1]
+            rise, fall = (seen[top] - seen[low]) / (top - low), (seen[top] - seen[high]) / (high - top)
+            if not 0 < (bend := (rise + fall) / (high - low)) < np.inf:
+                return
+            step = (low + top + rise / bend) / 2
+            if bend * (step - top) ** 2 <= negligible():
+                return
+        seen[step] = profit(start * np.exp(step * moved))
