@@ -1,4 +1,5 @@
-"""Stage I and the devices' answer when tasks may run beyond their own station."""
+"""Plans the stations' caches and prices, and the devices' routing, when tasks may run at other stations or in
+the cloud."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -51,7 +52,8 @@ class _Games:
 
     @property
     def coarse(self) -> NetworkGame:
-        """The most exact game that has few classes."""
+        """The most exact game that has few classes: `fine` if no program's tasks need several classes, and
+        otherwise `rough`."""
         return self.rough if self.rough.network.selective else self.fine
 
 
@@ -67,7 +69,8 @@ class _Proposal(NamedTuple):
 
 
 def rules_of(scenario: Scenario) -> Rules:
-    """Returns what a competing station may change, and how it plans."""
+    """Returns the scenario's rules for competing stations: what each may change, how it plans, and when they
+    stop."""
     game = Model(scenario).game
     rough = replace(game, gap=1e-3, budget=200, belief=belief_named(game.belief).formula.title)
     return Rules(
@@ -88,7 +91,8 @@ def _in_business(scenario: Scenario, markets: Sequence[Market]) -> Bools:
 
 
 def players_of(scenario: Scenario, game: NetworkGame) -> list[int]:
-    """Returns the competing stations in turn. Who moves first can matter, so it follows no file's order."""
+    """Returns the competing stations in the order of their turns. Who moves first can matter, so that order
+    does not depend on how a file lists them."""
     order = station_keys(scenario).argsort(kind="stable")
     players: list[int] = order[_in_business(scenario, game.markets)[order]].tolist()
     return players
@@ -97,21 +101,22 @@ def players_of(scenario: Scenario, game: NetworkGame) -> list[int]:
 def cell_states(
     scenario: Scenario, markets: tuple[Market, ...], plans: Sequence[Plan], belief: str
 ) -> CellStates:
-    """Returns the cells as these plans expect them, beside an idle cloud."""
+    """Returns the cells with the stretches and costs that these plans announce, and any cloud taken as
+    idle."""
     cloud, lanes = Model(scenario).cloud, lanes_of(destinations_of(scenario))
     return CellStates.of(markets, plans, belief, lanes, cloud.price + 1 / cloud.cpu if cloud else np.inf)
 
 
 class _NetworkPlanner:
-    """Plans a network. Where programs come and go, `held` is the share of the time that each station has
-    each."""
+    """Plans a network. Where programs are installed at a miss, `held` is the share of the time that each
+    station caches each program."""
 
     def __init__(self, scenario: Scenario, held: Floats | None = None) -> None:
         self._scenario, self._model, self._held = scenario, Model(scenario), held
         self._cloud_price = self._model.cloud.price if self._model.cloud else np.inf
 
     def cells(self, markets: tuple[Market, ...], plans: Sequence[Plan]) -> CellStates:
-        """Returns the cells as these plans expect them."""
+        """Returns the cells with the stretches and costs that these plans announce."""
         return cell_states(self._scenario, markets, plans, self._model.game.belief)
 
     def games(self, cells: CellStates) -> _Games:
@@ -233,8 +238,8 @@ def devices_answer(
 
 
 def _opening(market: Market, listed: Plan, cached: Bools) -> Plan:
-    """Restricts a price list to the first cache. The profit is that of the long run, less that cache's
-    cost."""
+    """Returns a station's opening plan: its price list `listed`, restricted to the programs `cached` at the
+    start. The profit is the long-run revenue minus that cache's cost."""
     cached = cached & listed.cached
     return replace(
         listed,

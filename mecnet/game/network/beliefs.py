@@ -1,8 +1,8 @@
-"""The devices' equilibrium under a belief.
+"""The devices' equilibrium in a network, under a belief.
 
-A plain law gives δ exactly for expected-m, and for Poisson streams under processor sharing. Elsewhere it is
-scaled, server by server, until it agrees with the belief's own formula at the tasks that the server is sent.
-The rates of a closed stream are found in the same passes.
+A simple law of congestion (see `laws`) gives δ exactly for expected-m, and for Poisson streams under
+processor sharing. Elsewhere the law is scaled, server by server, until it agrees with the belief's own
+formula at the tasks that the server is sent. The rates of a closed stream are found in the same passes.
 """
 
 from collections.abc import Callable
@@ -25,7 +25,8 @@ from mecnet.game.theory.formulas import ExpectedM, Formula, Queueing, Transient
 from mecnet.game.theory.queues import Queue
 
 ROUGH = 1e-4
-"""The blur of every equilibrium but the final one."""
+"""The blur of every equilibrium but the final one: the relative difference in cost within which places divide
+a class's tasks."""
 
 _PASSES = 40
 # A program whose uploads keep others off the CPU still counts for this share of the heaviest burden.
@@ -69,7 +70,7 @@ class NetworkGame:
 
     @cached_property
     def plain(self) -> bool:
-        """Whether the law gives the belief's δ exactly, so that it needs no scaling."""
+        """Whether the simple law of congestion gives the belief's δ exactly, so that it needs no scaling."""
         if self.formula is ExpectedM:
             return True
         return all(self.formula(Queue(market)).certificate for market in set(self.markets))
@@ -97,16 +98,16 @@ class NetworkGame:
         return by_server
 
     def _rates(self, network: Network, choices: Choices, delta: Floats) -> Floats:
-        """Returns each origin's rate in a closed stream, where a device has one task per cycle of thinking
-        and waiting."""
+        """Returns each cell's tasks a second in a closed stream, where a device gets its next task only after
+        the last has ended and it has thought."""
         away = np.array([_time_alone(market) for market in self.markets[: len(network.devices)]])
         remote = network.by_entry(delta) + np.where(choices.work > 0, network.transfer, 0.0)
         extra = network.share * network.workload * ((choices.work * remote).sum(axis=0) - choices.saving)
         return ratio(network.devices, away + network.by_origin(extra).sum(axis=1), 0.0)
 
     def paced(self, network: Network, choices: Choices) -> tuple[Network, Floats]:
-        """Returns a closed stream's network at the rates that these choices lead to, and its real δ. Other
-        processes keep their rates."""
+        """Returns the network at the task rates that these choices lead to in a closed stream, and its real
+        δ. For other arrival processes it returns the network unchanged, with the δ of idle servers."""
         idle = np.ones(network.scale.shape) / network.cpu[:, None]
         if not self.closed:
             return network, idle
@@ -123,8 +124,8 @@ class NetworkGame:
         return min(1e-4 * len(self.markets), 3e-3)
 
     def _correction(self, state: State, choices: Choices) -> tuple[Floats, Floats, Floats]:
-        """Returns the scales and rates that these choices call for, and each server's relative error in δ or
-        rate."""
+        """Returns the scales at which the law of congestion would match the belief's formula under these
+        choices, the cells' task rates, and each server's present relative error in δ or rate."""
         network = paced = state.law.network
         if self.closed:
             paced = replace(network, rate=self._rates(network, choices, state.delta))
@@ -143,8 +144,9 @@ class NetworkGame:
         return 0.0 if self.plain else float(self._correction(state, choices)[2].max())
 
     def burdens(self, state: State) -> Floats:
-        """Returns, by server and program, what a further cycle adds to a stream's congestion, over what the
-        server's mean cycle adds. Under `fcfs`, a cycle of a long task adds more than one of a short task."""
+        """Returns, by server and program, how much one more cycle adds to a stream's congestion, relative to
+        the server's average cycle. Under `fcfs`, a cycle of a long task adds more than one of a short task.
+        """
         network, law, rise = self.network, state.law, np.ones(self.network.scale.shape)
         if self.plain or law.finite or network.programs == 1:
             return rise
@@ -168,8 +170,8 @@ class NetworkGame:
         return burdens
 
     def settled(self, offer: PriceTable, passes: int = _PASSES, tolerance: float = 0.0) -> "NetworkGame":
-        """Returns the game with the scales and rates at which the law agrees with the belief, under this
-        offer."""
+        """Returns the game with its law of congestion rescaled to agree with the belief's formula at these
+        prices, and with a closed stream's rates to match."""
         if self.plain:
             return self
         cells, level = self.network.scale.size, None
@@ -193,8 +195,8 @@ class NetworkGame:
         )
 
     def following(self, coarse: "NetworkGame", offer: PriceTable) -> "NetworkGame":
-        """Does what `settled` does in fewer passes, by starting from a `coarse` game that is already
-        settled."""
+        """Returns the game settled as by `settled`, in fewer passes, by starting from a `coarse` game that is
+        already settled."""
         return self.at_levels_of(coarse).settled(offer, _PASSES // 4, 0.01)
 
     def equilibrium(self, offer: PriceTable, blur: float) -> State:

@@ -1,4 +1,5 @@
-"""The cells of a network: a band's stretch and the devices' backlog follow from all that devices send."""
+"""The state of each cell in a network: the stretch of its bands and its devices' backlog, which depend on all
+that the devices send to any place."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -27,10 +28,12 @@ from mecnet.progress import tracked
 _PASSES = 20
 _AGREED, _NOTABLE = 3e-3, 0.03
 FEWEST_TASKS = 16
-"""A program with fewer tasks in the sample of the devices' queues keeps its own prior."""
+"""The fewest tasks that a program needs in the sample of the devices' queues. With fewer, it keeps its own
+prior."""
 
 Lanes = tuple[Ints, Floats, Floats]
-"""Three arrays by lane and origin: the server, the time there and back, and the time per bit."""
+"""The routes from each origin, as three arrays by lane (an origin's nth route) and origin: the server, the
+round-trip delay, and the time per bit."""
 
 
 def _sample_of(samples: list[TaskSample], usual: Callable[[int], TaskSample], program: int) -> TaskSample:
@@ -49,7 +52,8 @@ class CellStates:
     asked: Floats
     """By server and program: the δ + π at which the devices' backlog is worked out."""
     refused: Floats
-    """By station: the share of its devices' offloaded tasks that come back to their queue."""
+    """By station, the share of its devices' offloaded tasks that is refused, and so runs on the device after
+    all."""
     off: float = 0.0
     """The relative error of the fixed point, in the stretches or in the costs that the backlog was worked out
     at."""
@@ -58,7 +62,8 @@ class CellStates:
     def of(
         cls, markets: tuple[Market, ...], plans: Sequence[Plan], belief: str, lanes: Lanes, cloud: float
     ) -> "CellStates":
-        """Returns the cells as these plans expect them. `cloud` is the cost of a cycle in the cloud."""
+        """Returns the cells with the stretches and costs that these plans announce. `cloud` is the cost of a
+        cycle in the cloud."""
         stretches = tuple(Stretch(plan.stretch, plan.downlink_stretch) for plan in plans)
         asked = np.array([*(plan.threshold for plan in plans), np.full(plans[0].threshold.size, cloud)])
         return cls(markets, stretches, belief, lanes, asked, np.zeros(len(markets)))
@@ -85,14 +90,15 @@ class CellStates:
         return tuple(demand(i, market) if market.has_queues else None for i, market in stations)
 
     def expecting(self, stretches: tuple[Stretch, ...], lanes: Lanes) -> "CellStates":
-        """Returns the cells with other stretches and lanes. The backlog, which is slow to work out, stays."""
+        """Returns a copy with other stretches and routes. It keeps the devices' backlog, which is slow to
+        work out."""
         cells = replace(self, stretches=stretches, lanes=lanes)
         cells.demands = self.demands
         return cells
 
     def queues_beside(self, station: int, asked: Floats) -> QueuedDevices | None:
-        """Returns a station's devices with the other places at these costs, or None if their queues do not
-        matter."""
+        """Returns a station's `QueuedDevices`, for which a cycle costs `asked` at the other places. Returns
+        None if their queues do not matter."""
         queues, demand = self.stations[station].queues, self.demands[station]
         if not (queues and demand and demand.samples):
             return None
@@ -105,7 +111,7 @@ class CellStates:
 
     @cached_property
     def markets(self) -> tuple[Market, ...]:
-        """The markets with the devices' backlog in their samples of θ, and no queues left to allow for."""
+        """The stations' markets, with the devices' backlog included in their samples of θ."""
 
         def plain(market: Market, demand: QueuedDemand | None) -> Market:
             if not (demand and demand.samples and market.uploads):
@@ -118,16 +124,18 @@ class CellStates:
 
     @cached_property
     def seen(self) -> tuple[Market, ...]:
-        """The markets with the θ that devices decide by, and no band or queue left to allow for."""
+        """The stations' markets with the θ that devices decide by, which includes stretch and backlog. They
+        have no shared band or device queues of their own."""
         unshared = cache(
             lambda market, stretch: replace(as_seen(market, stretch), uplink=None, downlink=None, queues=None)
         )
         return tuple(map(unshared, self.markets, self.stretches))
 
     def caused_by(self, game: NetworkGame, offer: PriceTable) -> "CellStates":
-        """Returns the cells that the devices' equilibrium in this game leads to.
+        """Returns the cells with the costs, refusals and stretches that the devices' equilibrium at these
+        prices leads to.
 
-        Refusals, and the pace of a closed stream, are those of the places that tasks really go to.
+        Refusals, and the rates of a closed stream, are those of the places that tasks really go to.
         """
         network, state = game.network, game.equilibrium(offer, ROUGH)
         sent, full = network.share * state.flow("tasks"), np.zeros(len(network.cpu))
@@ -168,7 +176,7 @@ class CellStates:
 
     @property
     def respond(self) -> bool:
-        """Whether the cells change with the stations' offers."""
+        """Whether the cells' stretches or backlog change with the stations' offers."""
         return self._knows_band or self.queued
 
     def _values(self, offered: Bools) -> Floats:
@@ -216,8 +224,8 @@ class CellStates:
         return bool(same_backlog and np.allclose(self.stretches, other.stretches, rtol=_NOTABLE))
 
     def published(self, plans: Sequence[Plan], routing: Routing) -> tuple[tuple[Plan, ...], Routing]:
-        """Adds the stretches and the devices' waits to the plans and routing, with a warning if they did not
-        converge."""
+        """Returns the plans and routing with the stretches and the queueing delays at the devices added, and
+        a warning if those did not converge."""
         agreed = self.off <= _NOTABLE
         warning = (
             f"The stretch of a shared band did not converge: the one that devices expect is {self.off:.0%} "

@@ -1,4 +1,5 @@
-"""Stations that answer one another's caches and prices, in turn, until none can gain or the budget ends."""
+"""Competing stations, which take turns to choose their best cache and prices until none can gain or the
+budget ends."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -27,8 +28,8 @@ _CHECKED_SWEEPS = 6
 
 
 class CompetitionEnd(NamedTuple):
-    """The stations' final prices, the largest gain that each was found able to make, and the number of
-    sweeps. A gain that is unknown is nan."""
+    """The result of a competition: the stations' final prices, the most that each could still gain by
+    changing its offer, and the number of sweeps (a turn for each station). An unknown gain is nan."""
 
     price: Floats
     gain: Floats
@@ -36,8 +37,8 @@ class CompetitionEnd(NamedTuple):
 
 
 class _Response(NamedTuple):
-    """A station's best prices, with the gain that the search foresees and its share of the profit. The gain
-    is nan if the devices' equilibrium at the present offers was not found."""
+    """A station's best prices, with the gain that the search expects from them, also as a `share` of the
+    profit. The gain is nan if the devices' equilibrium at the present offers was not found."""
 
     price: Floats
     gain: float
@@ -49,13 +50,16 @@ def _worst(responses: list[_Response]) -> float:
 
 
 def _stalled(gains: list[float], patience: float) -> bool:
-    """Returns whether so many of the last sweeps have failed to cut the least of the gains by a fifth."""
+    """Returns whether the last `patience` sweeps have all failed to get a fifth below the lowest of the
+    earlier `gains`."""
     return len(gains) > patience and min(gains[-int(patience) :]) > 0.8 * min(gains[: -int(patience)])
 
 
 class Competition:
-    """The `players` respond to one another, from these prices on. A profit covers `horizon` rounds or
-    seconds. `sweeps` counts the turns that each has had already."""
+    """The stations in `players` take turns to play their best response, starting from these prices.
+
+    A profit covers `horizon` rounds or seconds. `sweeps` counts the turns that each has had already.
+    """
 
     def __init__(
         self,
@@ -74,7 +78,8 @@ class Competition:
         self.price, self.sweeps = self._offers.price, sweeps
 
     def _responses(self, stages: Stages, *, moving: bool) -> list[_Response]:
-        """Finds each player's best response. If they are `moving`, each adopts it before the next looks."""
+        """Finds each player's best response. With `moving`, each player adopts its response before the next
+        one searches."""
         responses = []
         for station in tracked(self._players, "Finding the stations' best responses"):
             deviation, best = self._search.answer(station, stages, self.sweeps)
@@ -91,8 +96,8 @@ class Competition:
         self._offers.settle(self._offers.game.settled(PriceTable.unfavoured(self.price), 4))
 
     def _sweeps(self, stages: Stages, patience: float, shown: Stage) -> Iterator[tuple[float, list[float]]]:
-        """Gives every player a turn, again and again, until the budget is spent or so many sweeps bring no
-        progress. Yields the largest relative gain of each sweep, and the sums of the gains so far."""
+        """Gives every player a turn, repeatedly, until the budget is spent or `patience` sweeps bring no
+        progress. Yields the largest relative gain of each sweep, and the total gain of every sweep so far."""
         gains: list[float] = []
         while not (self._spent or _stalled(gains, patience)):
             responses = self._responses(stages, moving=True)
@@ -124,11 +129,12 @@ class Competition:
         return False
 
     def _price_war(self, shown: Stage) -> None:
-        """Follows the equilibrium among devices that tell prices apart ever more finely. If the turns do
-        not settle on the way, the prices are put back.
+        """Lets the players take turns while devices become ever more sensitive to small differences in cost.
+        If the turns do not settle on the way, the prices are restored.
 
-        Stations that undercut each other by next to nothing would need thousands of turns to reach an
-        equilibrium at much lower prices. Under a wide blur only a deep cut wins customers.
+        Stations that undercut each other by tiny amounts would need thousands of turns to reach an
+        equilibrium at much lower prices. Among insensitive devices (a wide blur), only a deep cut wins
+        customers.
         """
         before = self.price.copy()
         for blur in _WAR_BLURS:
@@ -153,11 +159,12 @@ class Competition:
     def end(
         self, planned: Profits | None = None, *, exact: bool = True, moving: bool = False
     ) -> CompetitionEnd:
-        """Returns the prices that stand, and the gain that each player was found able to make.
+        """Returns the final prices, and the most that each player was found able to gain by changing its
+        offer.
 
-        The gains are those of the `planned` profits, which by default are the game's own. `exact` says that
-        the two are the same. If the players are `moving`, they take further turns on the gains that the
-        search had missed. A gain is unknown if the network is too large to check it.
+        Gains are measured by the function `planned`, or by default by the game's own profits. `exact` says
+        that the two agree. With `moving`, the players take further turns on any gains that the search had
+        missed. A gain is nan if the network is too large to check it.
         """
         rules, exact = self._rules, exact and self._offers.exact
         gain, count = np.zeros(len(self.price)), len(self._offers.game.network.devices)

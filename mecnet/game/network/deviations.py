@@ -19,10 +19,11 @@ from mecnet.game.numeric import ratio, rows_by
 from mecnet.game.theory.chains import poisson
 
 BLUR = 1e-6
-"""The blur under which offers are judged."""
+"""The blur under which offers are compared: the relative difference in cost within which places divide a
+class's tasks."""
 WHOLE = 12
-"""Up to this many stations, the whole network responds to a deviation. Beyond it, only the station's rivals
-do."""
+"""The most stations for which the whole network responds when one changes its offer. In a larger network,
+only the servers that share its customers do."""
 
 # What one call of the compiled solver adds to `PresentOffers.effort`, apart from its passes.
 _CALL = 1500
@@ -35,10 +36,10 @@ class Tried(NamedTuple):
     """An offer of one station, with what it earns. The profit is -inf if no equilibrium was found."""
 
     price: Floats
-    """By program. It is infinite for one that the station does not hold."""
+    """The price of each program. It is infinite for one that the station does not cache."""
     profit: float
     takings: Floats
-    """By program."""
+    """The revenue from each program."""
     gradient: Floats
     """The derivative of the profit by each price."""
     level: Floats
@@ -68,10 +69,11 @@ class PresentOffers:
         self.settle(game)
 
     def settle(self, game: NetworkGame) -> None:
-        """Finds the whole network's equilibrium. `game` may differ from the last one in its scales.
+        """Finds the whole network's equilibrium at the present prices. `game` may differ from the last one in
+        its scales.
 
-        Devices may have several. The one taken is a plan's, which is reached from an idle network in which
-        they favour their own stations.
+        There may be several equilibria. This takes the one that a plan would, which is reached from an idle
+        network in which devices favour their own stations.
         """
         state = game.equilibrium(_favoured(self.price), BLUR)
         state = equilibrium(state.law, PriceTable.unfavoured(self.price), BLUR, state.level)
@@ -88,9 +90,9 @@ class PresentOffers:
 
     @property
     def exact(self) -> bool:
-        """Whether a `Deviation` gives the game's own profit. It does not if the law needs scales, or if only
-        rivals respond. Nor does it where a task never meets its own device's and transfers are free, since
-        it then matters which of the tied tasks stay at home."""
+        """Whether a `Deviation` gives the game's true profit. It does not if the law of congestion needs
+        scaling, or if only a part of the network responds. Nor does it if devices have one task at a time and
+        transfers take no time, since it then matters which tied tasks stay with their own station."""
         network = self.game.network
         elsewhere = (network.transfer[1:] < TIE / network.cpu[:-1].max()).any()
         return self.game.plain and len(network.devices) <= WHOLE and not (self._law.finite and elsewhere)
@@ -153,8 +155,9 @@ class PresentOffers:
         return servers, rows, locality
 
     def around(self, station: int) -> tuple[Ints, Ints, Locality]:
-        """Returns the part of the network that responds to a station: its rivals and all their customers.
-        The first two values are the numbers that the part's servers and classes have in the whole network."""
+        """Returns the part of the network that responds to a station's offer: the competing servers and all
+        their customers. The result is the servers' indices in the whole network, the classes' indices, and
+        the `Locality`."""
         if station not in self._localities:
             self._localities[station] = self._locality(station)
         servers, rows, locality = self._localities[station]
@@ -172,7 +175,8 @@ class PresentOffers:
 
 
 class Deviation:
-    """Tries offers of one station against the others' present ones. Its own is judged under this `blur`."""
+    """Tries offers of one station while the other stations keep theirs. The station's present offer is
+    evaluated under this `blur`."""
 
     def __init__(self, offers: PresentOffers, station: int, blur: float = BLUR) -> None:
         from mecnet.game.network.kernel import settle  # Only competing stations wait for numba.
@@ -205,7 +209,8 @@ class Deviation:
         return share, slope
 
     def at(self, price: Floats, blur: float, near: Tried) -> Tried:
-        """Tries these prices. The devices' equilibrium is sought from the one that `near` led to."""
+        """Returns what the station earns at these prices. The search for the devices' equilibrium starts from
+        that of the offer `near`."""
         work, held, size = self._work, price < np.inf, near.level.size
         asked = np.where(held, price, 0.0)
         self._net.asked[0], work.before_stage[:] = price, near.level

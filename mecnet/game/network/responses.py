@@ -1,8 +1,9 @@
-"""A station's best response to the others' offers. It is searched for, and not proven.
+"""A station's best response to the other stations' offers. It is searched for, and not proven.
 
-The search starts from the station's own offer, from good offers were its rivals' delays fixed, and from
-caches that differ by one program. Each start climbs the profit's gradient. The profit has cliffs where a
-price meets a rival's, so the devices' choice is blurred at first. As the blur shrinks, only the best go on.
+The search starts from the station's own offer, from offers that would be good if the others' delays were
+fixed, and from caches that differ by one program. Each start climbs the profit's gradient. The profit jumps
+where a price meets a competitor's, so the devices' choice is smoothed (blurred) at first. As the blur
+shrinks, only the best starts go on.
 """
 
 from collections.abc import Callable, Iterator
@@ -31,7 +32,8 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 @dataclass(frozen=True)
 class Rules:
-    """What a station may change. `plan` is its best plan in a market that it has to itself."""
+    """What a competing station may change, and when the competition ends. `plan` returns a station's best
+    plan in a market that it has to itself."""
 
     plan: Callable[[Market], Plan]
     uniform: bool
@@ -76,7 +78,8 @@ class _Climb:
         return short, best
 
     def run(self, blur: float, steps: int) -> None:
-        """Climbs under this blur, until a step gains next to nothing."""
+        """Raises the profit by at most `steps` steps under this blur, and stops when a step gains almost
+        nothing."""
         self.best = self._deviation.at(self.best.price, blur, self.best)
         gradient = self._gradient(self.best)
         for _ in range(steps):
@@ -134,8 +137,8 @@ class ResponseSearch:
         return asked, sold * offers.horizon
 
     def _fresh(self, deviation: Deviation, station: int) -> Iterator[tuple[Floats, Floats]]:
-        """Yields a price for every program with what it would earn, for each of several shadow costs of a
-        cycle. A shadow cost stands for the station's δ, and for what a further cycle adds to it."""
+        """Yields a price for every program, with the profit that it would make, for each of several shadow
+        costs of a cycle. A shadow cost stands for the station's δ, and for what one more cycle adds to it."""
         market, (asked, sold) = deviation.market, self._demand(station, deviation.classes)
         idle, every = 1 / market.cpu, np.arange(len(asked))
         dearest = float((asked * sold).sum() / (sold.sum() or 1.0))
@@ -159,7 +162,7 @@ class ResponseSearch:
             yield from islice(_other_caches(market, present, prices[len(prices) // 2], sweep), _CACHES)
 
     def _climbed(self, deviation: Deviation, starts: list[Floats], stages: Stages) -> Tried:
-        """Returns the best offer that the starts lead to."""
+        """Returns the most profitable offer found by gradient ascent from the prices in `starts`."""
         tried, uniform = [], self.rules.uniform
         for start in {start.tobytes(): start for start in starts}.values():
             held, price = start < np.inf, np.maximum(start, 1e-3 / deviation.market.cpu)
@@ -173,7 +176,8 @@ class ResponseSearch:
         return max((climb.best for climb in climbs), key=lambda tried: tried.profit)
 
     def _pruned(self, deviation: Deviation, best: Tried, stages: Stages) -> Tried:
-        """Drops the programs that take less than they cost."""
+        """Returns the offer without the programs whose revenue does not cover their cost, unless that lowers
+        the profit."""
         losing = (best.takings <= deviation.market.cost + 1e-9 * best.takings.sum()) & (best.price < np.inf)
         if not (self.rules.recache and losing.any()):
             return best
@@ -181,8 +185,8 @@ class ResponseSearch:
         return pruned if pruned.profit >= best.profit - 1e-9 * abs(best.profit) else best
 
     def from_starts(self, station: int, starts: list[Floats]) -> tuple[Floats, float, float]:
-        """Returns the best prices that these offers lead to, the profit of the first offer, and what the
-        best prices add to it."""
+        """Searches from the prices in `starts`. Returns the best prices found, the profit at the first start,
+        and how much more the best prices earn."""
         deviation = Deviation(self.offers, station)
         first = deviation.at(starts[0], BLUR, deviation.present)
         far, close = (self._climbed(deviation, starts, THOROUGH[wide:]) for wide in (0, 2))
@@ -190,8 +194,8 @@ class ResponseSearch:
         return best.price, first.profit, best.profit - first.profit if first.profit > -np.inf else np.nan
 
     def answer(self, station: int, stages: Stages, sweep: int) -> tuple[Deviation, Tried]:
-        """Returns the station's `Deviation`, and the best offer that it finds. Each `sweep` tries other
-        caches first."""
+        """Returns the station's `Deviation`, and the best offer found for it. The number `sweep` rotates the
+        order in which other caches are tried."""
         deviation = Deviation(self.offers, station, stages[-1][0])
         present = deviation.present
         far = self._climbed(deviation, [present.price, *self._starts(deviation, station, sweep)], stages)
@@ -203,7 +207,8 @@ class ResponseSearch:
 
 
 def _leading(climbs: list[_Climb], count: int, blur: float) -> list[_Climb]:
-    """Returns the most profitable climbs, without those that have all but met a better one."""
+    """Returns the `count` most profitable climbs, leaving out any whose cache and prices are nearly those of
+    a better one."""
     kept: list[_Climb] = []
     for climb in sorted(climbs, key=lambda climb: -climb.best.profit):
         price, takings = climb.best.price, climb.best.takings
@@ -218,8 +223,11 @@ def _leading(climbs: list[_Climb], count: int, blur: float) -> list[_Climb]:
 
 
 def _other_caches(market: Market, price: Floats, usual: Floats, sweep: int) -> Iterator[Floats]:
-    """Yields offers that add one program at its `usual` price, alone or in place of another, and then offers
-    that drop one. The most demanded programs are added first."""
+    """Yields offers that differ from `price` by a program or two: first those that drop a little-demanded
+    program, and then those that add one at its `usual` price, alone or in place of another.
+
+    The most demanded programs are added first, in an order that `sweep` rotates.
+    """
     held, every = np.isfinite(price), np.arange(price.size)
     wanted = highest_first(market.popularity * market.workload, market.precedence)
     least_wanted = wanted[held[wanted]][::-1][:3]

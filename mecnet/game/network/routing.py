@@ -14,8 +14,8 @@ if TYPE_CHECKING:
 
 
 class Served(NamedTuple):
-    """A lone station's market that stands for a server in a network. Its equal devices crowd the server as
-    much as its real customers do, if they offload with probability `offload`."""
+    """One server of a network, as a lone station's market that the delay formulas can read. If its identical
+    devices offload with probability `offload`, they congest the server as much as its real customers do."""
 
     market: Market
     offload: Floats
@@ -32,19 +32,22 @@ class Flows:
     cycles: Floats
     bits: Floats
     transfer: Floats
-    """The seconds that the tasks would spend on the backhaul, each alone."""
+    """The total seconds that the tasks would spend on an idle backhaul."""
     generated: Floats
-    """The tasks of a station's devices, by station."""
+    """By station and program, the number of tasks that arise on its devices."""
     saving: Floats
-    """By station, the sum of θ·L over its devices' offloaded tasks."""
+    """By station and program, the total time that offloading saves its devices' tasks, before any
+    queueing."""
     served: tuple[Served, ...]
-    """What each station is sent, followed by the cloud if its cores are limited."""
+    """The tasks that each station is sent, as a market of its own. The cloud comes last if its cores are
+    limited."""
     refused: Floats
     """By station and then the cloud: the share of the tasks sent there that find it full."""
     selective: bool
     """Whether the place that a task takes depends on its sizes."""
     device_wait: Floats | None = None
-    """By station, the mean wait of one task on its device. None under any policy but the threshold's."""
+    """By station and program, a task's mean queueing delay at its device. None under any policy but
+    `threshold`."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -53,9 +56,9 @@ class Routing:
     device. A task takes the cheapest, and among ties follows the weights, or draws evenly if all are 0."""
 
     split: Floats
-    """The weight of each route, by route and program."""
+    """The weight of each route in a tie between places, by route and program."""
     stay: Floats
-    """The weight of running locally, by station and program."""
+    """The weight of running locally in a tie, by station and program."""
     cloud_delta: Floats
     """δ in the cloud, by program."""
     stretch: Floats | float = 1.0
@@ -65,15 +68,19 @@ class Routing:
     expected: Flows | None = None
     """The flows under the scenario's policy, if it has a formula."""
     gain: Floats | None = None
-    """Among competing stations, the largest gain in profit that the search found for each."""
+    """Among competing stations, the most profit that the search found each could still gain by changing its
+    offer."""
     equilibrium: bool | None = None
-    """Among competing stations, whether no such gain is beyond the tolerance. None if that is unknown."""
+    """Among competing stations, whether none could gain more than the tolerance by changing its offer. None
+    if that is unknown."""
     price_lists: tuple[Plan, ...] = ()
-    """By station, where programs are installed at a miss: the offer for each program while it is held."""
+    """Where programs are installed at a miss, each station's offer for every program, which applies while
+    that program is cached."""
     beside_cloud: BesideCloud | None = None
     """What a controller needs to plan beside the cloud. None without a cloud."""
     network: Network | None = None
     """For controllers: the classes of tasks, and the places that each may go to."""
     game: "NetworkGame | None" = None
-    """For controllers: the game in few classes, settled at the plans' offers."""
+    """The network's game with its tasks in few classes, calibrated at the plans' prices. Controllers plan
+    with it."""
     warnings: tuple[str, ...] = ()

@@ -94,7 +94,8 @@ def against_cloud(
 
 
 def _used(network: Network, lanes: Ints) -> Bools:
-    """Returns which lanes exist, by origin and lane. The routes are these lanes, in the same order."""
+    """Returns a mask of the lanes that exist, by origin and lane, given each origin's number of `lanes`. The
+    routes are these lanes, in the same order."""
     return np.arange(len(network.leads)) < lanes[:, None]
 
 
@@ -138,7 +139,8 @@ def settle(
     """Returns the plans and routing at the devices' equilibrium under an offer, which came from `plans`.
     `lanes` counts each station's routes.
 
-    `policy` gives the choices that devices really make, if there is a formula for those.
+    Unless devices follow the plan, `policy` gives the choices that they make instead, or is None if those
+    have no formula.
     """
     network, state = game.network, game.equilibrium(offer, SHARP)
     delta, cost = state.delta, network.cost(offer.price + state.delta)
