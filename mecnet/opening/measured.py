@@ -291,7 +291,8 @@ class _Driver:
 def measured_plans(
     scenario: Scenario, markets: tuple[Market, ...], by_formula: ByFormula, *_: object, fixed: bool
 ) -> Plans:
-    """Returns the stations' plans and the routing. If prices are `fixed`, only beliefs are to be found."""
+    """Returns the stations' plans and the routing, with delays that pilot runs have measured. The search
+    starts from the plans of `by_formula`. If prices are `fixed`, it keeps them and finds only the delays."""
     emulates = belief_named(Model(scenario).game.belief).measured
     with stage("Planning by pilot runs" if emulates else "Planning by the transient formula") as planning:
         return _Driver(scenario, markets, by_formula, planning, fixed).plans()

@@ -14,7 +14,8 @@ _INTERACTION = "interaction"
 
 
 def _measures(effects: Effects) -> list[str]:
-    """Returns the measures to show. Profit is left out if nothing is priced, and drops if no run had any."""
+    """Returns the measures to show. It omits profit if nothing is priced, and dropped tasks if there were
+    none."""
     plays = [effects["means"], *(effect["without"] for effect in effects["effects"])]
     drops = any((share := means["dropped"]) and share["mean"] for means in plays)
     return [name for name in MEASURES if {"profit": effects["priced"], "dropped": drops}.get(name, True)]

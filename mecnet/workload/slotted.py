@@ -163,10 +163,11 @@ class SlottedLink:
         return float(np.append(0.0, self._blocks.first)[self._blocks.least.searchsorted(snr, "right")])
 
     def occasions_and_lag(self, time: float) -> tuple[float, float]:
-        """Returns two times in seconds: the gap between occasions as an arrival sees it, which is twice its
-        mean wait, and the lag from the occasion to an upload's last block.
+        """Returns two times in seconds, from which follows how often small uploads share a grant.
 
-        The upload takes `time` when alone. The lag is counted at most up to its second block.
+        The first is the gap between a device's occasions to request a grant, taken as twice the mean wait for
+        one. The second runs from that occasion until the last transport block leaves, for an upload that
+        takes `time` alone. For a longer upload it runs only to the second block.
         """
         slot, wait = self.pattern.slot, self._next_occasion[1]
         return 2 * wait * slot, (min((time - self.processing) / slot, self._slots[1]) - wait - 1) * slot

@@ -136,7 +136,7 @@ class Devices:
             # It uploads. A real client, whose device is -1, needs no 5G access delay.
             if self._access and task.upload_time > task.band_time and task.device >= 0:
                 if self.transmitters:
-                    self.transmitters.announce(task)
+                    self.transmitters.announce(task)  # Its device's later tasks expect to wait for it.
                 yield self._clock.at(self._clock.now + self._access, TASKS + task.number)
             if self.transmitters and (turn := self.transmitters.request(task)):
                 yield turn

@@ -173,8 +173,8 @@ def _find_chosen(headers: Sequence[str], wanted: str, kind: Kind | None) -> list
 
 
 def candidates(headers: Sequence[str], spec: TableSpec) -> dict[str, list[tuple[int, Match]]]:
-    """Returns the columns that could hold each field, best first, each with its header's rank as a
-    synonym."""
+    """Returns the columns that could hold each field, best first. Each comes with the position of its header
+    in the field's list of accepted names."""
     options = {
         name: [(0, match) for match in matches]
         for name, wanted in spec.chosen.items()

@@ -208,10 +208,12 @@ class QueuedGame:
             yield self._along(trial, rival, 1.4, 0.3) if hopeful else trial
 
     def _repricing_gain(self, best: Candidate, rival: Candidate) -> float:
-        """Estimates the most profit that the candidate `rival` could gain if all its thresholds were
-        rescaled.
+        """Estimates how much more the cache of `rival` could earn at prices of its own, to decide whether
+        searching for them is worth while.
 
-        They are near the optimum of `best`, so the gain is of second order in how far the sales and δ differ.
+        `rival` was tried at the thresholds of `best`, which are optimal for a similar cache. Profit is flat
+        near an optimum, so the gain is about the revenue times the square of the relative difference between
+        the two candidates' sales and δ.
         """
         cycles = self._game.queue.cycles * best.response.work
         if not cycles.any() or rival.profit == -math.inf:
