@@ -15,7 +15,7 @@ from mecnet.analysis.measure.estimates import moments_of, percent, share
 from mecnet.analysis.measure.means import per_task
 from mecnet.experiments.emulating import Emulator
 from mecnet.opening.stations import make_setup
-from tests.support import LONG, summary_of
+from tests.support import LONG, few, summary_of
 
 SEEDS = 200 if LONG else 25
 
@@ -125,11 +125,18 @@ def tallies(tables, keys, seeds):
 
 @pytest.mark.parametrize(
     ("arrivals", "ratio"),
-    [
-        ({"rounds": 500}, "missed"),
-        ({"rounds": 500}, "dropped"),
-        ({"process": "periodic", "period": 2, "phase": "aligned", "warmup": 0, "duration": 100}, "missed"),
-    ],
+    few(
+        [
+            ({"rounds": 500}, "missed"),
+            ({"rounds": 500}, "dropped"),
+            (
+                {"process": "periodic", "period": 2, "phase": "aligned", "warmup": 0, "duration": 100},
+                "missed",
+            ),
+        ],
+        1,
+        2,
+    ),
     ids=str,
 )
 def test_a_rare_share_allows_for_a_whole_crowd_that_misses_at_once(arrivals, ratio):

@@ -134,10 +134,13 @@ def test_a_rare_heavy_program_widens_the_intervals_of_those_that_wait_behind_it(
 
 @pytest.mark.parametrize(
     ("keys", "truth"),
-    [
-        ({"programs.p.input": {"dist": "lognormal", "mean": 1e6, "std": 1e7}}, 1),
-        ({"radio.rate": {"dist": "lognormal", "mean": 1e7, "std": 5e7}}, 0.1 * (1 + 5**2)),
-    ],
+    few(
+        [
+            ({"programs.p.input": {"dist": "lognormal", "mean": 1e6, "std": 1e7}}, 1),
+            ({"radio.rate": {"dist": "lognormal", "mean": 1e7, "std": 5e7}}, 0.1 * (1 + 5**2)),
+        ],
+        0,
+    ),
 )
 def test_heavy_tailed_uploads_are_warned_of_and_still_covered(keys, truth):
     scenario = {

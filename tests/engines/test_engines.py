@@ -173,12 +173,12 @@ def direct(seed):
     return scenario
 
 
-SCALE = 20 if LONG else 1
+SCALE = 100 if LONG else 3
 
 
 @pytest.mark.parametrize(
     ("make", "seed"),
-    [*((generated, n) for n in range(40 * SCALE)), *((direct, n) for n in range(30 * SCALE))],
+    [*((generated, n) for n in range(8 * SCALE)), *((direct, n) for n in range(6 * SCALE))],
 )
 def test_the_engines_agree_task_by_task(monkeypatch, make, seed):
     # Small blocks and buffers, so that tasks outlast them; small priors, since both engines get one plan.

@@ -97,6 +97,6 @@ def on_nr(seed):
 
 
 @pytest.mark.usefixtures("coarse")
-@pytest.mark.parametrize("seed", range(160 if LONG else 8))
+@pytest.mark.parametrize("seed", range(160 if LONG else 5))
 def test_the_engines_agree_on_an_nr_link(monkeypatch, seed):
     test_engines.test_the_engines_agree_task_by_task(monkeypatch, on_nr, seed)

@@ -8,7 +8,7 @@ from gymnasium.utils.env_checker import check_env
 import mecnet
 from mecnet import envs
 from tests.engines.test_engines import generated
-from tests.support import LONG, POISSON, replay
+from tests.support import LONG, POISSON, few, replay
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:tests", "ignore::UserWarning:mecnet")
 STREAM = POISSON | {"controller.period": 100, "run.replications": 1}
@@ -37,7 +37,7 @@ def test_gymnasiums_own_check_passes():
 
 
 @pytest.mark.usefixtures("coarse")
-@pytest.mark.parametrize("seed", STREAMS)
+@pytest.mark.parametrize("seed", few(STREAMS, 0, 1, 3, -1))
 def test_rewards_add_up_to_the_profit_of_a_run_with_the_same_answers(monkeypatch, seed):
     monkeypatch.setattr("mecnet.planning.demand.FINEST", 10)
     tables = generated(seed) | {"controller": {"period": 13}, "run": {"replications": 1}}

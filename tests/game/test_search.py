@@ -7,7 +7,7 @@ from mecnet.game.market import Closed
 from mecnet.game.solve import solve
 from tests.game.markets import catalogue, fig_7, random_market, random_process
 from tests.game.referee import Referee, random_atoms
-from tests.support import LONG
+from tests.support import LONG, few
 
 UNCERTIFIED = [("rounds", "queueing"), ("closed", "queueing"), ("closed", "expected-m")]
 
@@ -39,7 +39,7 @@ def test_local_search_copes_with_atoms(process, belief):
         assert plan.profit >= referee.on_atoms() * (1 - 1e-4), seed
 
 
-@pytest.mark.parametrize("belief", ["queueing", "expected-m"])
+@pytest.mark.parametrize("belief", few(["queueing", "expected-m"], 0))
 def test_a_uniform_price_in_a_closed_process_equals_that_of_a_fine_grid(belief):
     for seed in range(8 if LONG else 3):
         rng = np.random.default_rng(seed)

@@ -18,7 +18,7 @@ from mecnet.engines.simpy.task import FEW
 from mecnet.live.server import exposure, serve
 from mecnet.results import folders
 from mecnet.results.tables import TASK_SCHEMA
-from tests.support import ROOT, assert_consistent, launch, write
+from tests.support import ROOT, assert_consistent, few, launch, write
 
 SCENARIO = """
 station.cpu = "1 GHz"
@@ -130,7 +130,7 @@ def test_tasks_in_flight_are_bounded(server):
     assert sorted(answer(connection)[0] for connection in sent) == [200, 200, 200, 429]
 
 
-@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("how", few([signal.SIGINT, signal.SIGTERM], 0))
 def test_stopping_saves_the_records_and_a_lost_client_harms_no_other(tmp_path, how):
     with serving(tmp_path, drawn=how == signal.SIGINT) as server:
         gone = server.send({"program": "job", "upload_time": 0.2})

@@ -70,7 +70,7 @@ def assert_agrees(given, expected, students, path=""):
         assert given == pytest.approx(expected, rel=1e-7, abs=1e-9), path
 
 
-@pytest.mark.parametrize("seed", range(120 if LONG else 8))
+@pytest.mark.parametrize("seed", range(120 if LONG else 5))
 def test_the_summary_of_a_generated_scenario_is_that_of_its_records(seed, tmp_path):
     scenario = draw(seed, 1500).load(tmp_path, {"game.belief": None, "run.compare": None})
     result = mecnet.run(scenario)

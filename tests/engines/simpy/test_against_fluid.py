@@ -124,7 +124,7 @@ SCENARIO = {
 }
 
 
-@pytest.mark.parametrize("seed", range(100 if LONG else 6))
+@pytest.mark.parametrize("seed", range(100 if LONG else 4))
 def test_every_run_and_message_ends_as_in_the_separate_simulator(seed, tmp_path):
     keys = drawn_keys(np.random.default_rng(seed), tmp_path)
     world = play(make_setup(mecnet.load(SCENARIO, keys | {"seed": seed})), Scripted(keys)).world

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import mecnet
-from tests.support import LONG, assert_matches
+from tests.support import LONG, assert_matches, few
 
 pytestmark = pytest.mark.usefixtures("coarse")
 
@@ -251,18 +251,26 @@ ROUNDS = {"arrivals.process": "rounds", "arrivals.rounds": 15, "events": None}
 
 @pytest.mark.parametrize(
     ("changes", "rule"),
-    [
-        ({}, equally),
-        (ROUNDS, equally),
-        ({"station.sharing": "fcfs"}, first_by(lambda job: 0)),
-        ({"station.sharing": "priority"}, first_by(lambda job: job.program != "short")),
-        ({"station.sharing": "edf"}, first_by(lambda job: job.deadline)),
-        ({"station.sharing": "srpt"}, first_by(lambda job: job.left)),
-        ({"station.concurrency": 3}, equally),
-        ({"station.cores": None, "station.speedup": [1, 1.6, 1.9], "station.concurrency": 4}, equally),
-        ({"station.cores": None, "station.speedup": {"contention": 0.2}}, equally),
-        ({"station.cores": None, "station.speedup": [1, 2.5, 2]}, equally),
-    ],
+    few(
+        [
+            ({}, equally),
+            (ROUNDS, equally),
+            ({"station.sharing": "fcfs"}, first_by(lambda job: 0)),
+            ({"station.sharing": "priority"}, first_by(lambda job: job.program != "short")),
+            ({"station.sharing": "edf"}, first_by(lambda job: job.deadline)),
+            ({"station.sharing": "srpt"}, first_by(lambda job: job.left)),
+            ({"station.concurrency": 3}, equally),
+            ({"station.cores": None, "station.speedup": [1, 1.6, 1.9], "station.concurrency": 4}, equally),
+            ({"station.cores": None, "station.speedup": {"contention": 0.2}}, equally),
+            ({"station.cores": None, "station.speedup": [1, 2.5, 2]}, equally),
+        ],
+        1,
+        2,
+        3,
+        4,
+        5,
+        7,
+    ),
 )
 def test_a_rule_repeats_each_built_in_scheduler_task_by_task(changes, rule):
     own, usual = assert_same_records(BUSY, changes, Cpu(rule))
@@ -284,15 +292,21 @@ CELLS = {"network": {"grid": 3, "spacing": 400}, "radio.interference": True, "ra
 
 @pytest.mark.parametrize(
     "changes",
-    [
-        {},
-        ROUNDS,
-        {"radio.channels": 2},
-        {"radio.sharing": "frequency"},
-        {"radio.sharing": "frequency"} | NR,
-        CELLS | {"arrivals.rate": 0.1},
-        CELLS | NR | ROUNDS | {"radio.sharing": "frequency", "arrivals.rounds": 5},
-    ],
+    few(
+        [
+            {},
+            ROUNDS,
+            {"radio.channels": 2},
+            {"radio.sharing": "frequency"},
+            {"radio.sharing": "frequency"} | NR,
+            CELLS | {"arrivals.rate": 0.1},
+            CELLS | NR | ROUNDS | {"radio.sharing": "frequency", "arrivals.rounds": 5},
+        ],
+        0,
+        2,
+        4,
+        5,
+    ),
 )
 def test_equal_shares_repeat_the_built_in_band_task_by_task(changes):
     own, usual = assert_same_records(BUSY, changes, Band(equally))
