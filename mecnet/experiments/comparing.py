@@ -63,8 +63,12 @@ def _named(role: str, given: object) -> dict[str, Entrant]:
 
 
 def _serving_all(named: Mapping[str, Mapping[str, Entrant]]) -> str | None:
-    """Returns the role, "controller" or "protocol", whose single object is used in every run of a comparison.
-    It returns None unless both controllers and protocols are given."""
+    """Decides what is held fixed when a comparison is given both controllers and protocols. It returns the
+    role that has only one object, "controller" or "protocol"; every run uses that object, and the other
+    role's objects are compared.
+
+    It returns None unless both roles are given, and raises `InputError` for combinations that need a sweep.
+    """
     if named["policy"] and named["controller"]:
         raise InputError("compare takes policies or controllers, not both; a sweep can cross the two")
     if not (named["controller"] and named["protocol"]):

@@ -54,9 +54,11 @@ def _troubled(period: float) -> dict[str, Any]:
 
 
 def _town() -> dict[str, ScenarioSource]:
-    """Returns three scenarios of four small stations, in reach of each other and of a cloud.
+    """Returns the three sample scenarios on which a protocol is checked: rounds, a stream, and a stream with
+    lost messages and an outage. Each has four small stations that can reach each other and a cloud.
 
-    Workloads are fixed and devices have no queues, since either would take seconds to plan for.
+    Workloads are constant and devices have no queues, because random workloads or queues would make planning
+    take seconds.
     """
     task = {"workload": 6e8, "input": 5e5, "output": 5e4}
     tables = {

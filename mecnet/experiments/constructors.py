@@ -49,9 +49,11 @@ def _assignments(function: ast.FunctionDef) -> Iterator[tuple[ast.expr, ast.expr
 
 
 def attribute_of(kind: type, argument: str) -> str | None:
-    """Returns the attribute that the constructor sets once, and from this argument alone; or else None.
+    """Returns the name of the attribute in which the class `kind` stores its constructor's `argument`, or
+    None if the source does not show one that can be trusted.
 
-    The attribute has the argument's name, with or without a "_" before it.
+    The attribute must have the argument's name, with or without a leading "_". The constructor must set it
+    exactly once, unconditionally, and from no other argument.
     """
     names, stores = {argument, f"_{argument}"}, []
     for code in _methods(kind):

@@ -35,9 +35,11 @@ _HANDSHAKE = (
 
 
 def recipe_for(role: str, given: object, *, swept: bool = False) -> Recipe | str | None:
-    """Returns how to construct a user's object. A built-in one's name, or None, is returned as it is.
+    """Returns a `Recipe` for constructing the policy, controller or protocol that the user has `given`. The
+    name of a built-in one, or None, is returned unchanged.
 
-    A class is refused unless its arguments are `swept`.
+    A class is accepted in place of an instance only if `swept`, which says that a sweep supplies its
+    constructor's arguments.
     """
     if role == "protocol" and isinstance(given, str):
         if given not in (known := [*SHIPPED, *built_in("policy")]):
@@ -104,8 +106,11 @@ class Entries:
         self.notes: dict[str, None] = {}
 
     def scenario(self, changes: Mapping[str, Any]) -> Scenario:
-        """Returns the scenario with these changes, and with the replications and the shared band that any of
-        the batch's own objects need."""
+        """Returns the scenario of one run, with these changes to its keys.
+
+        If any user's object in the sweep or comparison needs several replications or a shared band, every run
+        gets them, so that all runs have the same conditions.
+        """
         scenario = self._scenarios.make(changes)
         for protocol in self._protocols:
             scenario = with_shared_band(scenario, protocol)
@@ -129,8 +134,12 @@ class Entries:
         return Entry(make_job(scenario, self._engine, "fast", baseline=baseline, **objects), parcels)
 
     def _without_protocol(self, scenario: Scenario) -> Scenario:
-        """Returns the scenario for a run that has no protocol but is compared with protocols. It adds a note
-        if that run's messages cost something different."""
+        """Returns the scenario for a run that has no user's protocol but is compared with runs that do. In
+        rounds, the `[protocol]` table is removed.
+
+        It adds a note if the comparison is uneven, because that table's latency, losses or admission limit
+        affect the two kinds of run differently.
+        """
         if not (table := scenario.settings.protocol):
             return scenario
         costs = table.latency or table.loss or table.request_loss

@@ -90,7 +90,8 @@ def refuse_changes(changes: Mapping[str, object], role: str) -> None:
 
 
 def refuse_arguments(changes: Mapping[str, object]) -> None:
-    """Refuses an override of a constructor's argument, which is a key only in a sweep's table."""
+    """Raises `InputError` if an override sets a constructor's argument, such as `policy.args.NAME`. Such keys
+    are valid only as the axes of a sweep."""
     for key in changes:
         if argument := argument_of(key):
             raise InputError(
@@ -107,11 +108,13 @@ def refuse_keys(keys: Iterable[str], role: str, prefix: str = "") -> None:
 
 
 def replicated(scenario: Scenario) -> Scenario:
-    """Returns the scenario with several independent replications, unless it sets `run.replications` itself.
+    """Returns the scenario with several independent replications, for a run with a user's code. A scenario
+    that sets `run.replications` is returned unchanged.
 
-    A user's code may keep state, so its rounds or batches are not independent. The default number of rounds
-    is divided among the replications. If the scenario sets the number, each replication gets all of them,
-    since that is the time that the code has to learn.
+    A user's code may keep state, so rounds or batches are not independent, and confidence intervals need
+    replications. If the scenario leaves `arrivals.rounds` at its default, those rounds are divided among the
+    replications. If it sets the key, every replication gets that many rounds, so that code which learns has
+    the time that the user intended.
     """
     tables = scenario.document.tables
     if scenario.replications > 1 or "replications" in tables.get("run", {}):

@@ -74,7 +74,8 @@ def figure_4() -> Iterator[Row]:
 
 
 def _prices(popularity: Sequence[float], megacycles: Sequence[float], cpu: float = 1e8) -> Row:
-    """Returns the two programs' prices and the uniform price. One is None if its program is not cached."""
+    """Solves the game for two programs, and returns each program's price under separate pricing, and their
+    common price under uniform pricing. A program that is not cached has the price None."""
     plans = [solve(_scenario(popularity, megacycles, cpu=cpu, pricing=pricing)) for pricing in PRICINGS[::2]]
     separate, common = ([program["price"] for program in plan.stations[0]["programs"]] for plan in plans)
     return {

@@ -34,11 +34,11 @@ def _each_off(setup: Setup) -> dict[str, Switched]:
 
 
 def switched_off(setup: Setup) -> dict[str, Switched]:
-    """Returns a setup for each mechanism that can be switched off, with that one off, by the mechanism's key.
-    The last entry has them all off.
+    """Returns the setups that `explain` runs: under each mechanism's key, the setup with only that mechanism
+    switched off, and last, under `ALL`, the setup with all of them off.
 
-    If that last setup equals another entry's, or the original, it is the same object, and need not be run
-    again.
+    Mechanisms that cannot be switched off have no entry. If the last setup equals an earlier entry's or the
+    original, it is that same object, so the caller need not run it again.
     """
     each = {key: Switched(_ready(without), off) for key, (without, off) in _each_off(setup).items()}
     plain, left = setup, each

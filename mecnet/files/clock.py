@@ -36,10 +36,12 @@ def clock_of(earliest: float) -> FileClock:
 
 
 def stray_times(times: Floats | Ints) -> Bools:
-    """Marks the times that lie a decade or more from the rest, as placeholders such as 0 and 9999-12-31 do.
+    """Marks timestamps that are probably placeholders, such as 0 or 9999-12-31, because they lie a decade or
+    more from the real ones.
 
-    Of the two sides of that gap, it marks the one with fewer distinct times above 0. The times may be
-    seconds, or ms, us or ns since 1970: in any unit, a decade is about a sixth of today's Unix time.
+    The times are split at their largest gap, and the side with fewer distinct times above 0 is marked. Their
+    unit may be s, ms, us or ns, so the gap must also exceed a sixth of the earliest real time, which for a
+    Unix time is about a decade in any unit.
     """
     finite = np.clip(times, -1e30, 1e30)
     if np.ptp(finite) > _DECADE:

@@ -117,9 +117,11 @@ def _read_rates(table: TextTable, unit: str | None) -> Capacity:
 
 
 def read_link(source: Source, hints: Hints, columns: Columns, unit: str | None) -> Capacity:
-    """Reads a measured link: a mahimahi file if its first line is one whole number, and otherwise a table.
+    """Reads a link's measured capacity over time. The file is in mahimahi's format if its first line is one
+    whole number, and is otherwise a table of times and rates.
 
-    In a table a rate holds until the next row, and the last one for the usual gap between rows.
+    In a table, each rate lasts until the next row's time. The last rate lasts for the typical gap between
+    rows.
     """
     if not is_binary(data := unpack(source)):
         text = to_text(source.name, data, hints.encoding, [])

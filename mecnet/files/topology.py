@@ -74,8 +74,11 @@ class Topology:
 
 
 def read_topology(source: Source, hints: Hints, columns: Columns, area: Area | None = None) -> Topology:
-    """Reads a graph or a list of stations. `area` cuts only a list, since a graph's paths may lead outside
-    it."""
+    """Reads a network from a graph file or from a table of stations.
+
+    Only a table's stations are restricted to `area`. A graph is kept whole, since a route between two
+    stations in the area may pass through nodes outside it.
+    """
     if graph := _parse_graph(source, hints):
         return _from_graph(graph, hints, columns)
     spec = network_spec(STATION_FIELDS, columns, PAIRS)

@@ -50,8 +50,9 @@ class Visits:
         return np.bincount(self.device, self._lengths(start, end)).astype(np.float64)
 
     def partway(self, device: Ints, share: Floats, start: float, end: float) -> Floats:
-        """Returns the time at which each device has used up this `share` of the total time that it exists
-        between `start` and `end`."""
+        """Maps fractions to times at which devices exist, skipping their absences. Entry i is the time by
+        which `device[i]` has spent the fraction `share[i]` of all the time that it exists between `start` and
+        `end`."""
         first, last = (rows[device] for rows in _ends(self.device))
         passed = np.append(0.0, np.cumsum(self._lengths(start, end)))
         at = passed[first] + share * (passed[last + 1] - passed[first])
@@ -86,8 +87,13 @@ class DevicePaths(NamedTuple):
 
 
 def whole_stays(paths: DevicePaths, steps: tuple[float, float] | None, lasting: bool) -> Visits:
-    """Returns one visit for each device, from its first row to its last. A visit that reaches the start or
-    the end of the file goes on for ever in that direction."""
+    """Returns the interval of time in which each device exists, which is from its first recorded position to
+    its last.
+
+    An interval that reaches the file's start or end is extended to infinity on that side; `steps` has those
+    two times if the file is a simulation's. A device exists at all times if the format says so (`lasting`),
+    or if it has a single position and there are no `steps`.
+    """
     first, last = (paths.time[rows] for rows in _ends(paths.device))
     begins, ends = steps or (first.min(), last.max())
     # One row places a device that stands still, except in a simulation's steps.

@@ -77,7 +77,8 @@ def _others(contest: Contest) -> list[EntrantResult]:
 
 
 def _blocks(contest: Contest, measures: list[str], latex: bool) -> tuple[list[list[str]], list[list[str]]]:
-    """The rows of means, and those of differences from the baseline."""
+    """Returns two lists of formatted table rows: each entrant's means, and each other entrant's paired
+    differences from the baseline."""
     text: Callable[[str], str] = escape if latex else str
     means = [
         [
@@ -167,7 +168,8 @@ def text_tables(contest: Contest) -> list[tuple[list[str], list[list[str]]]]:
 
 
 def latex_table(contest: Contest) -> str:
-    """A float to `\\input`. Measures go three to a row, to fit a page."""
+    """Returns a comparison's means and differences as a LaTeX `table` environment. It has one `tabular` for
+    every three measures, so as to fit the page's width."""
     lines = [r"\begin{table}", r"\centering\footnotesize", rf"\caption{{{escape(caption(contest))}}}"]
     for first in range(0, len(_shown(contest)), _COLUMNS):
         measures = _shown(contest)[first : first + _COLUMNS]

@@ -106,7 +106,8 @@ def old_meanings(result: Mapping[str, Any]) -> list[str]:
 
 
 def marked(result: Mapping[str, Any], key: str, label: str) -> str:
-    """Returns a figure's label, which names the result's format if the figure meant something else then."""
+    """Returns the `label` of the quantity `key`. It adds "[format N]" if the result was stored in an earlier
+    format, in which that quantity had another meaning."""
     return f"{label} [format {result['format']}]" if key in result.get("old_meanings", ()) else label
 
 
@@ -157,8 +158,9 @@ def pieces(summary: Summary) -> str:
 
 
 def formulas_shown(summary: Summary) -> list[str]:
-    """Lists the formulas to show, with the headline's first. A stream leaves out those that ignore time or
-    predict the same delays as the first."""
+    """Lists the formulas that the report shows, starting with the one that the headline judges. Of the
+    others, a stream leaves out the expected-m approximation, which ignores time, and any that predicts the
+    same delays as the first."""
     about = summary["headline"]["prediction"]
     about = about if about in FORMULAS else "queueing"
 
@@ -332,10 +334,11 @@ def advice(summary: Summary) -> str:
 
 
 def since(summary: Summary, label: Label) -> str:
-    """Returns a label's reason as ": reason", to follow its status in a sentence.
+    """Returns the end of a sentence such as "The formula is exact: …", which is a colon and the label's
+    reason.
 
-    It is empty for an approximation if a prediction failed. The reason is one of perhaps many, and would be
-    read as the failure's cause, which nothing has measured.
+    It returns "" for an approximation if any prediction shown has failed. Readers would take the reason for
+    the cause of the failure, though it is only one possible cause and was not measured.
     """
     return "" if label["status"] == "approximation" and advice(summary) else f": {label['reason']}"
 
@@ -377,7 +380,8 @@ def listed(words: Sequence[str]) -> str:
 
 
 def has_other_causes(summary: Summary) -> bool:
-    """Whether more than staggered uploads may lie between the queueing formula and the measured delay."""
+    """Whether the gap between the queueing formula and the measured edge delay may have causes besides
+    staggered uploads. It may if that formula is only an approximation in this run."""
     label = (summary["predictions"] or {}).get("queueing")
     return bool(label and label["status"] == "approximation")
 

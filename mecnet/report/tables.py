@@ -72,7 +72,8 @@ def _predicted(key: str, show: Callable[[float | None], str] = seconds) -> Calla
 
 
 def _offloading(summary: Summary, *, predicted: bool) -> dict[str, Callable[[PhaseProgram], str]]:
-    """Columns of the share that finished at a station, which leaves out what was offloaded to the cloud."""
+    """Returns the table columns for the measured share of tasks that finished at a station, and with
+    `predicted` for the predicted share. Tasks that ran in the cloud are not in that share."""
     name = "at the edge" if summary["tasks"]["cloud"] or summary["runs"] else "offload"
     # Under a protocol the prediction would only repeat the share that was measured.
     theory = {f"{name}\npredicted": _predicted("offload_probability", percent)}
@@ -186,8 +187,9 @@ def answer(summary: Summary, most: int) -> ShownTable:
 
 
 def quoted(summary: Summary, most: int, keys: Sequence[str]) -> ShownTable | None:
-    """Returns a table of the delays that the verdicts on the formulas in `keys` quote, leaving out those that
-    another table shows. None if no row is left."""
+    """Returns a table of the evidence for the verdicts on the formulas in `keys`: the predicted and measured
+    delay of the case that each verdict cites. Cases that another table already shows are left out, and it
+    returns None if no row is left."""
     shown = {
         f"{p['name']} from {phase['start']:g} s to {phase['end']:g} s"
         for phase, p in _phase_rows(summary, most)

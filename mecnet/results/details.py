@@ -108,7 +108,8 @@ def _listed(values: Iterable[float]) -> list[float | None]:
 
 
 def _busiest(measured: Measurements) -> list[int]:
-    """Returns the programs that stations served most, and then those with most tasks, as tables rank them."""
+    """Returns the indices of the busiest programs, ranked as in the tables: by the number of tasks that
+    stations served, with ties broken by the number of tasks that arose."""
     served, tasks = map(measured.tally.counts, ("edge_delay", "offload_probability"))
     busiest: list[int] = np.lexsort((-tasks, -served))[:_MOST_PROGRAMS].tolist()
     return busiest
@@ -211,10 +212,11 @@ def _story(measured: Measurements) -> Story | None:
 
 
 def _seconds_of_arrivals(setup: Setup) -> Floats:
-    """Returns the seconds of arrivals that each time bin stands for, to turn its counts into rates.
+    """Returns, for each time bin, the seconds by which to divide its count of tasks to get a rate.
 
-    That is the bin's width, except with aligned periodic arrivals. Those fall unevenly into bins, so a bin
-    stands for the periods that begin in it.
+    That is normally the bin's width. With aligned periodic arrivals, some bins hold one more period than
+    others, which would make a constant rate look jagged. The divisor is then the period times the number of
+    periods that begin in the bin.
     """
     scenario, arrivals = setup.scenario, setup.model.arrivals
     width = scenario.duration / TIME_BINS
@@ -227,7 +229,8 @@ def _seconds_of_arrivals(setup: Setup) -> Floats:
 
 
 def _series(measured: Measurements, predicted: bool) -> Timeline | None:
-    """Means over the replications, in bins of time; a task counts in the bin that it arrived in."""
+    """Returns the data of a stream's timeline, or None for rounds: rates, delays and CPU occupancy in bins of
+    time, averaged over the replications. A task counts in the bin in which it arrived."""
     scenario = measured.setup.scenario
     if measured.setup.model.arrivals.rounds:
         return None

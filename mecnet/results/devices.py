@@ -52,8 +52,12 @@ class DeviceResults(AllLocal):
 
 
 def all_local(measured: Measurements, cost: Estimate | None, local: Measurements, means: Means) -> AllLocal:
-    """Returns the devices' means if nothing is offloaded, taken from the run `local`. `saving` is that cost
-    less the `cost` of the run `measured`."""
+    """Returns the all-local baseline: a task's mean cost, energy and chance of being dropped if nothing is
+    offloaded.
+
+    The baseline comes from `local`, which is either `measured` itself or a separate run without offloading.
+    `cost` is the mean cost in `measured`, and the result's `saving` is the baseline's cost less `cost`.
+    """
     tally, setup = local.tally, local.setup
     endless = means.unbounded.local_time or bool(tally.loads.overloaded(ALL_LOCAL).any())
     delay = per_task(tally.sample(tally.whole, "local_delay"), infinite=endless)
@@ -70,10 +74,11 @@ def all_local(measured: Measurements, cost: Estimate | None, local: Measurements
 
 
 def describe_devices(measured: Measurements, means: Means) -> DeviceResults:
-    """Returns the summary's means per task over all devices.
+    """Returns the summary's `devices`: the means per task over all devices.
 
-    The all-local means are None in a closed stream that offloads or has a user's protocol. Those change which
-    tasks arise, so the all-local means need a separate run.
+    The all-local baseline is None in a closed stream that offloads or has a user's protocol. There a device's
+    next task arises only after its last one ends, so the baseline would have other arrivals, and needs a
+    separate run.
     """
     scenario, model, tally = measured.setup.scenario, measured.setup.model, measured.tally
     wanted, energy = scenario.catalogue.weights > 0, counts_energy(scenario)

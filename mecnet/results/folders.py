@@ -136,7 +136,7 @@ def is_empty(folder: Path) -> bool:
 
 
 def make_folder(folder: Path) -> list[Path]:
-    """Creates a folder, and returns those that did not exist before, innermost first."""
+    """Creates a folder and any missing parents. Returns the folders that it created, innermost first."""
     created = [path for path in (folder, *folder.parents) if not os.path.lexists(path)]
     try:
         folder.mkdir(parents=True, exist_ok=True)

@@ -82,8 +82,9 @@ class ProgramResult(PhaseProgram):
 
 
 def _label_of_hits(stations: Label, shares: Floats, measured: Measurements) -> Label:
-    """Returns the label of the predicted cache hit rate over all stations. `stations` is the weakest of their
-    own labels, and `shares` has their predicted hit rates."""
+    """Returns the label (exact, bound or approximation) of the predicted cache hit rate over all stations
+    together. `stations` is the weakest label of any single station's hit rate, and `shares` has each
+    station's predicted hit rate."""
     model = measured.setup.model
     if not stations["status"]:
         return stations
@@ -175,7 +176,9 @@ class ProgramWriter:
         return predicted
 
     def _idle(self, program: int, station: int) -> ProgramResult:
-        """Describes a program of which the station saw no task. In a large network most are like that."""
+        """Returns the result of a program that had no task at this station: zero counts, no estimates, and
+        its predictions. This is a short cut for large networks, where most pairs of program and station have
+        no task."""
         predicted = self._predicted(program, station)
         return {
             "name": self._setup.scenario.catalogue.names[program],

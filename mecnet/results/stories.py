@@ -141,10 +141,11 @@ def tell(tasks: Iterable[Row], runs: Iterable[Row] | None, messages: Iterable[Ro
 
 
 def most_telling(stories: Sequence[Story]) -> Story | None:
-    """Picks the story for the sequence chart: among those with the most runs and messages that still fit the
-    chart, the one of median delay.
+    """Picks the task to draw in the sequence chart, and returns its story.
 
-    Ties go to stories with more runs away from the device. If none fits, the smallest is cut short.
+    It prefers the stories with the most runs and messages that still fit the chart, and among those the ones
+    with the most remote runs. Of these it takes the story with the median delay. If no story fits, the
+    smallest is truncated.
     """
 
     def size(story: Story) -> int:

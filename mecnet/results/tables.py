@@ -73,7 +73,7 @@ def _quantities(records: Records, units: Mapping[str, str]) -> dict[str, Any]:
 
 
 def _origins(scenario: Scenario, records: Records, replication: int) -> dict[str, Any]:
-    """The columns that say whose tasks these are."""
+    """Returns the columns that identify each record: its replication, round, station, device and program."""
     return {
         "replication": _column(np.full(len(records), replication)),
         "round": _column(records.round),
@@ -110,7 +110,8 @@ def run_table(scenario: Scenario, runs: Runs, replication: int) -> Any:
 
 
 def _named(numbers: Sequence[int], names: Sequence[str] | None = None) -> list[str | int | None]:
-    """Returns the names of these numbers, or the numbers themselves. A negative one stands for none."""
+    """Turns indices into the values of a column: each index becomes its entry in `names`, or stays a number
+    if there are no `names`. A negative index becomes None."""
     return [None if number < 0 else names[number] if names else number for number in numbers]
 
 

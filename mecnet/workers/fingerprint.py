@@ -89,9 +89,11 @@ class _Walk:
 
 
 def fingerprint_logic(packer: Packer) -> str:
-    """Hashes a user's object: its state, its code as it is in memory, and the variables that the code uses.
+    """Hashes a user's policy, controller or protocol: its state, its code as loaded in memory, and the
+    variables that the code uses.
 
-    Unlike a pickle's bytes, it is the same in every process, and wherever in its file the code stands.
+    Unlike a hash of its pickle, this hash is the same in every process, and does not change when the code
+    moves to other lines of its file.
     """
     walk = _Walk(packer)
     parts, done = [walk.hash(packer.subject)], set[str]()

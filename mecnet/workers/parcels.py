@@ -89,7 +89,8 @@ class Parcel:
 
     @property
     def changed(self) -> bool:
-        """Whether running has changed the original's class or module, which its copies share."""
+        """Whether the user's object no longer has the hash that it was packed with. That reveals code that
+        changes class or module variables, which all copies of the object share."""
         return fingerprint_logic(Packer(self.original)) != self.digest
 
     def _check_files(self) -> None:
@@ -180,7 +181,8 @@ def opened(parcels: Mapping[str, Parcel]) -> Iterator[dict[str, Any]]:
 
 
 class _Returning(cloudpickle.Pickler):  # type: ignore[misc]
-    """Writes text in place of the events and processes that a protocol has kept, which cannot travel."""
+    """The pickler for what a worker sends back. A user's protocol may still hold SimPy environments, events
+    or generators, which cannot be pickled, so each is replaced by a short description."""
 
     def reducer_override(self, part: object) -> Any:
         if isinstance(part, simpy.Environment | simpy.Event | GeneratorType):

@@ -79,9 +79,10 @@ def _type_variable(name: str) -> object:
 
 
 def _without_annotations(function: types.FunctionType) -> types.FunctionType:
-    """Copies a function whose annotations may name something that only a type checker sees.
+    """Returns a copy of a function without its annotations, so that it can be pickled.
 
-    From Python 3.14 on, annotations are evaluated when they are first read, as cloudpickle does.
+    From Python 3.14 on, annotations are evaluated when first read, and cloudpickle reads them. That fails if
+    they use a name that is imported only for type checking.
     """
     bare = types.FunctionType(
         function.__code__, function.__globals__, None, function.__defaults__, function.__closure__
@@ -103,7 +104,8 @@ class _Plain(cloudpickle.Pickler):  # type: ignore[misc]
 
 
 def dumps(item: object) -> bytes:
-    """Pickles mecnet's own objects. A function's local cache, which pickle refuses, arrives empty."""
+    """Pickles mecnet's own objects. Unlike plain pickle, it accepts local functions and bound methods wrapped
+    in `lru_cache`; they are unpickled with an empty cache."""
     _Plain(pickled := io.BytesIO(), PROTOCOL).dump(item)
     return pickled.getvalue()
 

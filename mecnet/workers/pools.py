@@ -87,7 +87,9 @@ def attempt(pickled: bytes, software: str) -> Any:
 
 
 def _errand(work: Callable[[], Any]) -> Callable[[], Any]:
-    """Wraps work so that any Python can unpickle it. A Dask worker exits at a task that it cannot read."""
+    """Wraps work in a function that a worker can unpickle even without mecnet. The work itself is unpickled
+    only when that function runs, so a failure comes back as a message. A Dask worker would otherwise exit on
+    a task that it cannot unpickle."""
     pickled, software = dumps(work), _software()
 
     def errand() -> Any:

@@ -60,8 +60,12 @@ def _rounded(station: FittedStation) -> FittedStation:
 
 
 def _clearly_worse(misses: Floats, others: Floats) -> bool:
-    """Whether one fit's absolute residuals, `misses`, are significantly larger than the `others`. Consecutive
-    tasks' residuals are correlated, so the standard error is taken over blocks of tasks."""
+    """Whether one fit is significantly worse than another. `misses` has the first fit's absolute residual for
+    each task, and `others` has the second fit's.
+
+    Consecutive tasks' residuals are correlated, so the standard error of the difference comes from batch
+    means.
+    """
     gains = np.array([block.mean() for block in np.array_split(misses - others, min(_BLOCKS, len(misses)))])
     error = gains.std(ddof=1) / math.sqrt(len(gains))
     return bool(gains.mean() > max(_SAME, _GAIN * misses.mean(), _STANDARD_ERRORS * error))

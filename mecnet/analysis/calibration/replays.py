@@ -85,10 +85,12 @@ class LogReplay:
         return np.bincount(crowd, np.diff(moments[order]))[1:].astype(float)
 
     def balanced(self, station: FittedStation) -> FittedStation:
-        """Returns the station with the CPU speed at which it would do exactly the log's total work, given the
-        number of tasks that the log has at each moment.
+        """Returns the station with its CPU speed estimated by conservation of work.
 
-        That is the true speed if the station's other settings are right, so a search needs no first guess.
+        The log shows how many tasks were present at each moment, and the station's speed-up curve says how
+        fast that many are served. The estimate is the speed at which the work served adds up to the log's
+        total workload. It is the true speed if the station's other settings are right, so the search starts
+        from it.
         """
         times = self._time_by_crowd
         speedup = station.speedup(np.arange(1, len(times) + 1))
@@ -106,11 +108,12 @@ class LogReplay:
 
     @cached_property
     def excerpt(self) -> "LogReplay":
-        """A shorter replay for a quick search: the start, the middle and the busiest part of a long log. A
-        short log is its own excerpt.
+        """Returns a shorter replay, to speed up the search: three parts of a long log, from its start, its
+        middle and its busiest time. A short log is returned whole.
 
-        Each part begins when few tasks are present, since the replay lacks the backlog that the server had
-        then. A task is judged if it joins after most of that backlog has gone, and ends within the part.
+        The replay of a part lacks the tasks that the real server already had. So each part begins when few
+        tasks were present, and a task is compared with its measured delay only if it arrives after 90% of
+        those earlier tasks had left, and ends within the part.
         """
         ends, crowds = self.time + self.delay, self.crowds[: self.judged[-1] + 1]
         few = int(np.quantile(crowds, 0.1))

@@ -91,8 +91,11 @@ class _StationSearch:
         self._replay, self._kind, self._most = replay, kind, min(most, MOST_CONCURRENT)
 
     def _allows(self, cores: int, limit: int | None) -> bool:
-        """Whether the log could reveal these settings. The `limit` on concurrency must be below the most
-        tasks that the log has at once, and the `cores` may exceed neither."""
+        """Whether this number of `cores` and this `limit` on concurrency are worth fitting.
+
+        A limit that the log never exceeds would leave no sign in the delays, so a fitted limit must be below
+        the log's peak number of tasks. Likewise, there may be no more cores than tasks that can run at once.
+        """
         if self._kind.concurrency and not 1 < (limit or 0) < self._most:
             return False
         return 1 + self._kind.cores <= cores <= (limit or self._most)
@@ -115,10 +118,12 @@ class _StationSearch:
         return min(fits, key=lambda fit: fit.loss).station if fits else None
 
     def descend(self, start: FittedStation, share: float) -> FittedStation:
-        """Improves a station by local search. It changes the cores and the concurrency limit by this `share`
-        of their values while the fit improves, and then halves the step.
+        """Improves the station `start` by a local search over its number of cores and its limit on
+        concurrency.
 
-        An improvement far smaller than chance would give is ignored.
+        Each move changes those two by the fraction `share` of their values, and fits the speed and contention
+        again. When no move lowers the loss by more than a negligible amount, `share` is halved. The search
+        ends when steps of 1 no longer help.
         """
         replay, kind = self._replay, self._kind
         best = _tuned(replay, start, start.cpu / replay.balanced(start).cpu, _FINE)

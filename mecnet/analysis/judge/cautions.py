@@ -104,8 +104,9 @@ def _exceeds(first: Estimate | None, second: Estimate | None) -> bool:
 
 
 def _loses(model: Model, devices: Mapping[str, Any]) -> bool:
-    """Whether offloading cost devices more than running locally, over the whole interval of the saving.
-    Energy counts at the weight that devices give it."""
+    """Whether offloading cost devices noticeably more than running all tasks locally, even at the most
+    favourable end of the saving's confidence interval. The cost includes energy, at the weight that devices
+    give to energy."""
     cost, saving, weight = devices["cost"], devices["saving"], model.energy_weight
     if not (cost and saving) or (most := saving["high"]) is None:
         return False
@@ -118,11 +119,12 @@ def _loses(model: Model, devices: Mapping[str, Any]) -> bool:
 
 
 def worse_off(model: Model, summary: Mapping[str, Any]) -> list[str]:
-    """Returns a warning if devices would have done significantly better by running every task themselves.
+    """Returns a warning if devices would have done significantly better by running every task themselves:
+    with fewer dropped tasks, or at a lower mean cost.
 
-    Costs leave out dropped tasks, so a higher cost is not held against a run that drops fewer. A user's
-    protocol may mean to trade delay for energy, so it gets no warning if it saves energy, or if it sends
-    nothing.
+    The mean cost leaves out dropped tasks, so a run that drops fewer tasks than the all-local baseline is not
+    blamed for a higher cost. A user's protocol gets no warning if it offloads nothing, or if it saves energy
+    that the scenario gives no weight, since that trade may be its purpose.
     """
     devices, runs = summary["devices"], summary["runs"]
     dropped, dropped_locally = devices["dropped"], devices["dropped_all_local"]
@@ -141,7 +143,8 @@ def worse_off(model: Model, summary: Mapping[str, Any]) -> list[str]:
 
 
 def _radio(measured: Measurements) -> Iterator[str]:
-    """Says where coverage or interference shaped the run."""
+    """Yields warnings and notes if tasks arose out of coverage, or if interference lowered the uploads' SINR
+    notably."""
     if not (links := measured.tally.links):
         return
     if links.uncovered:

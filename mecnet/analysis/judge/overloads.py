@@ -49,10 +49,13 @@ class Overload(NamedTuple):
 
 
 def lasting_load(setup: Setup, predictions: Predictions) -> Floats:
-    """Returns each station's predicted load, without the work that admission limits or drops can shed.
+    """Returns each station's predicted load from work that cannot be shed, which decides whether its queue
+    can grow without bound.
 
-    It is 0 under a user's protocol, which may shed any work, and where a load of 1 or more rests on measured
-    shares, which may be an artefact. Only the run itself can then show that a queue does not settle.
+    Programs that are dropped at their deadline are left out. The result is 0 under an admission limit or a
+    user's protocol, which may shed any work. A load of 1 or more also becomes 0 if it was worked out from
+    measured offloading shares, since it may be an artefact of those. In these cases only the run's
+    measurements can show an overload.
     """
     work = np.nan_to_num(predictions.served * predictions.workload)
     kept = ratio(work @ ~setup.scenario.catalogue.drop, work.sum(axis=1), 0.0)
@@ -63,7 +66,8 @@ def lasting_load(setup: Setup, predictions: Predictions) -> Floats:
 
 
 def _like_clockwork(setup: Setup, predictions: Predictions) -> Bools:
-    """By station, whether it gets the same work in every period, so that it can keep up at a load of 1."""
+    """Returns, for each station, whether both its arrivals and its workloads are deterministic. Such a queue
+    is stable even at a load of exactly 1."""
     sizes = {(variance(cycles), cycles.mean) for cycles in setup.scenario.catalogue.workloads}
     steady = setup.model.arrivals.probability == 1 and len(sizes) == 1 and not sizes.pop()[0]
     regular: Bools = steady & ((predictions.offload == 1) | (predictions.tasks == 0)).all(axis=1)
@@ -71,7 +75,8 @@ def _like_clockwork(setup: Setup, predictions: Predictions) -> Bools:
 
 
 def _predicted(measured: Measurements, periods: Sequence[Period], kind: str) -> Floats:
-    """By interval and resource of a kind, the predicted load if that is an overload, and otherwise 0."""
+    """Returns the overloads that theory predicts for the resources of this `kind`, indexed by interval of
+    time and resource. An entry is the predicted load where the resource is overloaded, and 0 elsewhere."""
     setup, loads = measured.setup, measured.tally.loads
     table = np.zeros(loads.work[:, loads.resources.columns[kind]].shape)
     for start, end, predictions in periods:
@@ -92,8 +97,12 @@ def _predicted(measured: Measurements, periods: Sequence[Period], kind: str) -> 
 
 
 def _lull(backlog: Floats, spread: Floats, score: float) -> tuple[int, int] | None:
-    """Returns the indices between which a backlog shrank most, or None unless it shrank by more than `score`
-    standard deviations. `spread` is the cumulative variance."""
+    """Looks for a significant fall in a backlog, which would separate two overloads. Returns the indices at
+    which the largest fall starts and ends, or None if it is within `score` standard deviations.
+
+    `backlog` has the backlog at successive times, and `spread` the cumulative variance of the work that had
+    arrived by those times.
+    """
     last = int((np.maximum.accumulate(backlog) - backlog).argmax())
     first = int(backlog[: last + 1].argmax())
     chance = score * np.sqrt(max(spread[last] - spread[first], 0.0))
@@ -101,10 +110,13 @@ def _lull(backlog: Floats, spread: Floats, score: float) -> tuple[int, int] | No
 
 
 def _surges(work: Floats, squares: Floats, capacity: Floats) -> Iterator[tuple[slice, Bools, float]]:
-    """Yields each sequence of intervals in which backlogs grew significantly: its slice, a mask of the
-    resources affected, and the load of the worst.
+    """Finds the periods of overload, in which some resource was given significantly more work than its
+    capacity. The arguments are indexed by interval of time and resource; `squares` sums the squares of the
+    tasks' work.
 
-    It finds the largest growth first, and then searches before and after it.
+    For each period it yields a slice of the intervals, a mask of the overloaded resources, and the load of
+    the resource with the most excess work. It finds the period of largest excess first, and then searches the
+    time before and after that period.
     """
     from scipy.special import ndtri
 

@@ -25,8 +25,9 @@ from mecnet.scenario.limits import some
 class JudgedPhase(NamedTuple):
     """A phase's measurements, labels and verdicts.
 
-    If the phase `settled`, `moments` cover the time from `measured_from` on, and otherwise all its tasks.
-    `slow_tail` is "think times", "tasks" or "workloads" if the longest of those kept it from settling.
+    `settled` says that the phase reached a steady state. If so, `moments` cover the time from `measured_from`
+    on; if not, they cover all the phase's tasks. `slow_tail` names the quantity whose heavy tail kept the
+    phase from settling ("think times", "tasks" or "workloads"), or is None.
     """
 
     period: Period
@@ -49,11 +50,11 @@ def _time_to_hear(measured: Measurements, start: float, end: float) -> float:
 
 
 def _time_to_settle(measured: Measurements, period: Period) -> float:
-    """Returns the seconds that the queues need to clear the previous phase's backlog and reach a steady
-    state.
+    """Estimates the seconds from a phase's start until its queues are in a steady state.
 
-    The loads give one estimate. The measured tasks on the CPUs, or the measured delays, may give a longer
-    one.
+    That is the time to clear the previous phase's backlog, plus twice the sum of the relaxation time, the
+    mean delay and any mean think time. The time to clear the backlog is the longest of several estimates:
+    from the loads, from the number of tasks on the CPUs, and from the measured delays.
     """
     (start, end, predictions), scenario, series = period, measured.setup.scenario, measured.tally.series
     first, last = (min(int(time * TIME_BINS / scenario.duration), TIME_BINS - 1) for time in (start, end))
@@ -79,8 +80,12 @@ def _time_to_settle(measured: Measurements, period: Period) -> float:
 def _first_settled(
     measured: Measurements, period: Period, cuts: list[float]
 ) -> tuple[int | None, str | None]:
-    """Returns the index of the first of the times in `cuts` from which a phase is steady, or None. The second
-    value names the heavy tail that kept it from settling, if one did."""
+    """Chooses the time from which to measure a phase: the earliest of the candidates in `cuts` at which the
+    phase is in a steady state.
+
+    Returns that time's index, or None if there is none, and the name of the quantity whose heavy tail kept
+    the phase from settling (see `slow_tail`), or None.
+    """
     (start, end, predictions), tail = period, None
     ready = start + _time_to_hear(measured, start, end) + _time_to_settle(measured, period)
     demands, origin = [demand for demand in measured.setup.scenario.phases() if demand.start <= start], start

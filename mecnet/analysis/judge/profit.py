@@ -89,8 +89,12 @@ def _shown(name: str, value: float) -> str:
 
 
 class _Payments(NamedTuple):
-    """The figures that bound the variance of payments: the highest mean payment of any program, the highest
-    coefficient of variation of a workload, and the number of tasks that the workloads' tails need."""
+    """Figures from which to bound the variance of a run's revenue.
+
+    `dearest` is the highest mean payment for a task of any program, and `variation` the highest coefficient
+    of variation of any program's workload. `needed` is the number of payments below which the sample's own
+    variance cannot be trusted.
+    """
 
     dearest: float
     variation: float
@@ -104,11 +108,13 @@ class _Payments(NamedTuple):
 
 
 def _by_chance(measured: Measurements, spread: _Payments, profit: Sample, sums: Floats, tests: int) -> float:
-    """Returns the largest gap between measured and planned profit that chance explains; infinity if that is
-    unknown.
+    """Returns the largest gap between measured and planned profit that sampling error could explain, or
+    infinity if that is unknown. The risk of a false alarm is divided among `tests` comparisons.
 
-    If the run has no intervals or few payments, it uses the variance of a Poisson number of payments. It does
-    so too if a few replications are tested at many stations, since at some station they will agree by luck.
+    The gap normally follows from the profit's measured standard error. The variance of a compound Poisson sum
+    of payments takes its place if there is no standard error. That variance is also a floor if there are few
+    payments, or if few replications are tested at many stations, since at some station the replications will
+    agree by luck.
     """
     model, revenue, payments = measured.setup.model, sums[t.PAYMENTS], sums[t.PAID] * profit.size
     variance = revenue * max(spread.dearest, revenue / (sums[t.PAID] or 1)) * (1 + spread.variation**2)

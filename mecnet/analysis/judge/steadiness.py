@@ -24,7 +24,8 @@ _NOTABLE_LACK = 0.05
 
 
 def in_doubt(labels: Mapping[str, Label], reason: str | None) -> dict[str, Label]:
-    """Lowers exact labels and bounds to approximations, if there is a `reason` for no steady state."""
+    """Returns the predictions' labels, with "exact" and "bound" changed to "approximation" if the run had no
+    steady state. `reason` says why it had none, and is None if it had one."""
     return {
         name: approximation(reason) if reason and label["status"] in ("exact", "bound") else label
         for name, label in labels.items()
@@ -50,10 +51,10 @@ def _relaxation_time(setup: Setup, predictions: Predictions) -> Floats:
 
 
 def time_to_settle(measured: Measurements, predictions: Predictions, start: float, end: float) -> float:
-    """Returns the relaxation time of the slowest queue, under the load between `start` and `end`.
+    """Returns the relaxation time of the slowest queue, in seconds, under the load between `start` and `end`.
 
-    Devices' own queues count only if the scenario has events. Otherwise they are judged separately, by their
-    effect on the mean delay.
+    The queues on devices are included only if the scenario has events. Without events,
+    `Loads.unsettled_on_devices` covers those queues, by how much their empty start biases the mean delay.
     """
     model, longest = measured.setup.model, float(_relaxation_time(measured.setup, predictions).max())
     kinds = (r.UPLINK, r.DOWNLINK, r.IN_CLOUD, r.LINK, *(r.ON_DEVICES if model.events else ()))
@@ -68,10 +69,11 @@ def _cycle(scenario: Scenario, predictions: Predictions, devices: int) -> float:
 def slow_tail(
     measured: Measurements, predictions: Predictions, devices: int, since: float, until: float
 ) -> str | None:
-    """Returns "think times", "tasks" or "workloads" if their tail is too long for a period to be steady, or
-    None.
+    """Checks whether a period comes too early in a run for a heavy-tailed quantity to be in its steady state.
+    A run of t seconds cannot yet hold a task or a think time longer than t, which biases the load.
 
-    The period runs from `since` to `until` seconds after its demand began.
+    Returns the quantity at fault, "think times", "tasks" (their delays) or "workloads", or None if the bias
+    is negligible. The period lasts from `since` to `until`, in seconds after its demand began.
     """
     scenario, times = measured.setup.scenario, since + (until - since) * (np.arange(8) + 0.5) / 8
     if think := measured.setup.model.arrivals.think_time:

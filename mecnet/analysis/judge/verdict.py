@@ -58,10 +58,11 @@ class Headline(TypedDict):
 
 
 class Doubt(NamedTuple):
-    """The reasons why a run cannot test a formula. `unsettled` says why it had no steady state, and
-    `outdated` why its offers were not the plan's.
+    """The reasons why a run cannot test a formula; each is None if it does not apply.
 
-    A formula that ignores time is judged even without a steady state.
+    `unsettled` says why the run had no steady state. The expected-m approximation ignores time and needs no
+    steady state, so `outdated` applies to it instead, and says why the stations' offers differed from the
+    plan.
     """
 
     unsettled: str | None = None
@@ -150,7 +151,8 @@ def _doubt(key: str, case: Case, error: Estimate | None, no_intervals: str | Non
 
 
 def _weight(case: Case, error: Estimate | None) -> float:
-    """Ranks undecided cases by the size of their error, so that a verdict names the largest."""
+    """Returns the sort key by which a verdict picks the undecided case to quote: the absolute relative error,
+    or 0 if the case has too few tasks or no confidence interval."""
     sound = case.measured and case.measured.size >= FEWEST_TASKS and error and error["low"] is not None
     return abs(error["mean"]) if sound and error else 0.0
 
@@ -204,8 +206,9 @@ def verdict(key: str, cases: Sequence[Case], label: Label | None, no_intervals: 
 
 
 def beside(labels: Mapping[str, Label], verdicts: Mapping[str, Verdict]) -> dict[str, Label]:
-    """Returns the labels, with a caveat on each approximation that failed: its reason is not a measured cause
-    of the error."""
+    """Returns the predictions' labels, with a caveat added to each approximation whose verdict is "failed".
+    The caveat tells readers that the label's reason for being approximate was not measured to be the cause of
+    the error."""
     failed = {name for name, one in verdicts.items() if one["outcome"] == "failed"}
     return {
         name: approximation(f"{label['reason']}; this is not a measured cause of its error")
@@ -225,8 +228,12 @@ def _largest_error(key: str, cases: Sequence[Case]) -> float:
 
 
 def sequel(about: Verdict, others: Mapping[str, Verdict], cases: Sequence[Case]) -> str:
-    """Returns a headline's second sentence, which says which of the `others` among the formulas held, or else
-    which came nearest. `about` is the headline's own verdict."""
+    """Returns a headline's second sentence, which names the other formulas that held. `about` is the verdict
+    on the headline's formula, and `others` has the verdicts on the rest.
+
+    If none of the rest held and the headline's formula failed, the sentence names the undecided formula with
+    the least error, or says that no other held. Otherwise it is empty.
+    """
     if held := [FORMULAS[name].title for name, other in others.items() if other["outcome"] == "held"]:
         too = " too" * (about["outcome"] == "held")
         return f"the {' and '.join(held)} formula{'s' * (len(held) > 1)} held{too}"

@@ -198,8 +198,11 @@ def _add_served(sums: Sums, block: Block, row: Row, place: int, left: float, ter
 
 @inlined
 def add_use(sums: Sums, block: Block, row: Row, remote: bool, begun: float, terms: RunFacts) -> None:
-    """Counts a stream's task as a use of its device's CPU or transmitter from the time `begun`, and as an
-    overlap if an earlier task still uses that part. Only devices without queues are counted."""
+    """Counts how often a device's tasks overlap, in a stream whose devices have no queues.
+
+    From the time `begun`, the task uses its device's transmitter if it is `remote`, and otherwise the
+    device's CPU. That use is an overlap if an earlier task is still using the same transmitter or CPU.
+    """
     upload, local, after = block.upload_time[row], block.local_time[row], block.arrival[row] >= terms.warmup
     length = upload if remote else local
     if not terms.device_queues and length > 0 and Row(block.device[row]) < Row(len(sums.devices)):

@@ -84,10 +84,11 @@ class _Queue(NamedTuple):
 
 
 def _queues(groups: u.Groups, moments: u.Moments, waits: Floats, shared: Floats) -> Iterator[_Queue]:
-    """Yields a measured queue for each station's CPU, and one average queue for each other stage.
+    """Describes a run's queues from its measurements, so that their relaxation times can be estimated. It
+    yields one queue for each station's CPU, and one average queue for each other stage, such as the uplink.
 
-    `waits` has the shape of `Tally.waits`, and `shared` that of `Ends.times`. A stage's load is taken as the
-    load at which an M/M/1 queue would slow tasks down as much.
+    Those other stages' loads are inferred from M/M/1, as ρ = 1 - (time alone)/(measured time). `waits` has
+    the shape of `Tally.waits`, and `shared` that of `Ends.times`.
     """
 
     def mean(group: int, ratio: str) -> float:
@@ -123,12 +124,13 @@ def _random_share(setup: Setup, loads: Loads, kind: str) -> float:
 
 
 def _time_to_settle(setup: Setup, loads: Loads, queues: Iterable[_Queue]) -> float:
-    """Estimates the relaxation time of the slowest queue, in seconds.
+    """Estimates the relaxation time of the slowest queue, in seconds, which sets how long a batch must be.
 
-    `loads` covers the unbounded queues, and `queues` those bounded by drops, admission or a closed stream. A
-    bound that is seldom reached leaves the time of M/M/1, and each lost task shortens it. With room for K
-    tasks at a load of 1, this gives K²/4 service times, where the truth is about K²/10. A closed stream also
-    forgets its state as its devices' think times end.
+    Unbounded queues' times come from `loads`. `queues` describes those bounded by drops, admission or a
+    closed stream, and for these a heuristic is used: the relaxation time of M/M/1, shortened as the share of
+    lost tasks grows. The heuristic errs on the long side: for a queue with room for K tasks at a load of 1,
+    it gives K²/4 service times, where the truth is about K²/10. In a closed stream, the rate of relaxation
+    also gains 1/(mean think time).
     """
     model, window = setup.model, (setup.scenario.warmup, setup.scenario.duration)
     times = [
@@ -146,11 +148,14 @@ def _time_to_settle(setup: Setup, loads: Loads, queues: Iterable[_Queue]) -> flo
 def soundness(
     setup: Setup, moments: u.Moments, series: TimeBins, loads: Loads, waits: Floats, shared: Floats
 ) -> Soundness:
-    """Judges whether a replication's batches are independent samples of one steady stream.
+    """Decides whether batch means are valid for a replication, which needs its batches to be independent
+    samples of one steady state. Returns the reason if they are not, and otherwise a factor by which to widen
+    the confidence intervals.
 
-    Three of the tests look at the run's own data. Where few runs pass them, those that do are the unusually
-    calm ones, whose means are low and whose batches agree too well. Such a run passes narrowly, so intervals
-    are widened by 1 + 2r⁴, where r ≤ 1 is the closest ratio of a test's figure to its limit.
+    Three checks use the run's own data: its number of tasks, its autocorrelation and its relaxation time.
+    That causes a selection bias near their limits, where only unusually calm runs pass, with low means and
+    too little variance. The factor makes up for it. It is 1 + 2r⁴, where r ≤ 1 says how near the closest
+    check came to failing.
     """
     scenario, model, groups = setup.scenario, setup.model, u.Groups.of(setup.scenario)
     tasks = int(moments(groups.whole, "offload_probability")[u.N])

@@ -22,8 +22,12 @@ _TASKS_A_MISS = 5
 
 
 def _in_line(setup: Setup, loads: Loads) -> float:
-    """Returns the number of tasks in a burst at the most loaded queue that serves tasks in order. It is 1/(1
-    - ρ)², as in M/M/1, but at most the tasks that the queue gets in a replication."""
+    """Estimates how many tasks one long backlog makes late, in the worst of the stable queues that serve
+    tasks in order.
+
+    The estimate is 1/(1 - ρ)² at a load of ρ, as in M/M/1, capped at the number of tasks that the queue gets
+    in a replication.
+    """
     rule, kinds = setup.model.cpu.scheduler, [*r.ON_DEVICES]
     kinds += [r.STATION] * (rule.ranked and not rule.by_work_left) + [r.UPLINK] * bool(setup.model.channels)
     queues = loads.resources.of(*kinds) & (loads.mean < 1)

@@ -24,11 +24,13 @@ def with_lost_cycles(setup: Setup, runs: Runs) -> Runs:
 
 
 def cycles_given(setup: Setup, rounds: Records) -> Floats:
-    """Returns, for each task, its part of the cycles that its station's CPU spent in its round.
+    """Returns the CPU cycles that stations spent on each task of these rounds. Unlike the workloads, they
+    include the work on tasks that did not finish, and the cycles lost to contention where the speed-up curve
+    falls.
 
-    Under every scheduler but the static split, the speed-up curve says how busy n tasks keep a CPU, so the
-    total follows from when each task joined and left. Only that total matters, and not its division among the
-    tasks. It includes the cycles that a falling curve wastes.
+    The cycles follow from when each task joined and left its CPU. They are exact only in their total for each
+    station and round, which is all that is used: the tasks present are credited with equal shares, whatever
+    the scheduler.
     """
     layout, stations = setup.scenario.layout, len(setup.plans)
     at_station = (rounds.server >= 0) & (rounds.server < stations)

@@ -27,7 +27,8 @@ class SharedStages:
         self.any = not model.arrivals.rounds and bool(any(self._bands) or self._routes)
 
     def times(self, records: Records, rows: Ints) -> Iterator[tuple[Floats, Floats]]:
-        """Yields, for each stage, the time that these rows spent there, and would have spent alone."""
+        """Yields two arrays for each shared stage: the seconds that the tasks in `rows` spent in the stage,
+        and the seconds that they would have spent there with no other task present."""
         cloud = self._cloud
         if self._bands[0]:
             alone = records.upload_time[rows]
@@ -74,7 +75,9 @@ class Ends:
         return self._sums[:, [_TIME, _ALONE]]
 
     def effects(self) -> tuple[float, float]:
-        """Returns the largest relative bias of a stage's mean time from the empty start, and from the end."""
+        """Returns two relative biases of the mean time spent in a shared stage: the bias because the run
+        starts with empty queues, and the bias because arrivals stop at its end. Each is the largest over the
+        stages."""
         sums = self._sums[self._sums[:, _TIME] > 0]
         time, alone, past_end, past_warmup = sums.T
         contention = np.maximum(1 - alone / time, 0)

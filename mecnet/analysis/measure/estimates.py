@@ -97,13 +97,14 @@ def interval(
 
 
 def skewed_interval(sample: Sample | None, variation: float, risk: float = 0.05) -> Estimate | None:
-    """Estimates a positive mean per task whose distribution has a heavy tail, which the sample may have
-    missed.
+    """Returns a mean per task with a confidence interval that allows for a heavy tail. The quantity must be
+    positive, as a delay is.
 
-    Such a sample has both too low a mean and too small a variance. So the upper end takes the standard error
-    to grow in proportion to the true mean, and to be no less than that of independent tasks with this
-    coefficient of `variation`. Both ends also allow for a kind of task too rare to have been seen, with twice
-    the mean delay or no delay.
+    A sample that missed the tail underestimates both the mean and the variance, so Student's upper limit
+    would be too low. This upper limit assumes that the standard error is proportional to the true mean, and
+    is at least that of independent tasks with the coefficient of variation `variation`. Both limits are also
+    widened for a class of tasks too rare to have been sampled, whose value could be anything from 0 to twice
+    the mean.
     """
     if sample is None or sample.error is None or sample.size < FEWEST_TASKS or not sample.mean:
         return interval(sample, tasks=sample.size if sample else 0)
@@ -137,10 +138,12 @@ def _count_limits(count: float, variance: float, burst: float) -> tuple[float, f
 
 
 def share_interval(sample: Sample | None, *, clustered: bool = False, burst: float = 0.0) -> Estimate | None:
-    """Estimates a probability, from limits on the count of whichever outcome is rarer.
+    """Returns the share of tasks that had some outcome, with a 95% interval. The interval comes from
+    confidence limits on the count of tasks with the outcome, or of those without it if they are fewer.
 
-    A `clustered` outcome, such as a missed deadline, strikes many tasks at once, so a run may have seen none
-    of its large bursts. The interval allows for one of `BURST` tasks, or of `burst` if that is more.
+    Pass `clustered` for an outcome that strikes many tasks at once, such as a missed deadline. A run may have
+    met no such burst by chance, so the interval then allows for one unseen burst of max(`BURST`, `burst`)
+    tasks, but at most the mean number of tasks in a unit.
     """
     if sample is None or sample.error is None:
         return interval(sample, most=1.0)

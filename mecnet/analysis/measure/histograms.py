@@ -98,11 +98,12 @@ class Histograms:
         self._values[pages] += other._values[other._used]
 
     def _filled(self, layer: int, pools: Ints) -> tuple[Ints, Ints, Floats]:
-        """Returns the non-empty bins, sorted by histogram and delay: their keys, their counts by section, and
-        their sums of delay.
+        """Merges the histograms of pairs of station and program (cells) into pools, and returns the non-empty
+        bins, sorted by histogram and delay. The three arrays have the bins' keys, counts by section, and sums
+        of delay.
 
-        Cells are merged into pools: `pools` has each cell's pool, or -1 to leave its tasks out. It is
-        repeated to cover all cells, so it may have one entry for each program.
+        `pools` has each cell's pool, or -1 to leave the cell out. It may instead have one entry for each
+        program, which then applies at every station. Tasks in the layers `INSIDE` and `layer` count.
         """
         pages = self.pages
         page, within = np.nonzero(pages.counts[self._used].any(axis=1))
@@ -138,11 +139,12 @@ class Histograms:
         return variances.reshape(-1, 2)
 
     def percentile_units(self, level: float, layer: int) -> Units:
-        """Returns sums x and n for each section, such that Σx/Σn is a percentile of the end-to-end delay.
+        """Expresses a percentile of the end-to-end delay as a ratio Σx/Σn over the histogram's sections, so
+        that two runs of the same tasks can be compared by a paired t interval.
 
-        This linearises the percentile, so that two runs of the same tasks can be paired section by section. A
-        section with too few tasks below the percentile raises it, by the missing share over the density of
-        delays there.
+        This is the usual linearisation of a quantile q. For a section of n tasks, x/n = q + (F - Fₛ)/f, where
+        F is the share of all tasks up to q, Fₛ is that share in the section, and f is the density of delays
+        at q.
         """
         keys, by_section, values = self._filled(layer, np.zeros(1, np.int64))
         by_section, values = by_section[keys >= _SPAN], values[keys >= _SPAN]

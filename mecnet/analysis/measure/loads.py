@@ -190,9 +190,12 @@ class Loads:
         self._peak_score = np.maximum(score, self._peak_score)
 
     def _score(self, work: Floats, variance: Floats, replications: int) -> Floats:
-        """Returns by how many standard deviations each resource's work exceeds its capacity.
+        """Returns each resource's z-score for overload: its work less its capacity, over the standard
+        deviation of the work.
 
-        The deviation is widened to allow for rounding, and for one task of a device with periodic arrivals.
+        The standard deviation is increased by a tolerance for rounding. For a device with periodic arrivals
+        it is also increased by one period's capacity, since the window may hold one task more than its
+        average.
         """
         room = replications * self._room
         scores: Floats = (work - room) / (np.sqrt(np.maximum(variance, 0)) + room * (self._per_tick + 1e-9))
@@ -236,8 +239,8 @@ class Loads:
 
     @property
     def unsettled_on_devices(self) -> float:
-        """An upper bound on the share by which delays on devices fall short of their steady state, because
-        the run started with empty queues."""
+        """An upper bound on the relative bias of the mean delay on devices. Their queues start empty, so the
+        measured delay is below that of the steady state."""
         lacking, whole = self._device_delays.tolist()
         return float(lacking / whole) if whole else 0.0
 
@@ -258,11 +261,9 @@ class Loads:
 
     @cached_property
     def _backlogs(self) -> tuple[Floats, Floats]:
-        """Two arrays by interval boundary and resource: the work less the capacity so far, and a high
-        estimate of the backlog.
-
-        That estimate is three standard deviations above the mean, to cover the worst replications.
-        """
+        """Two arrays, indexed by boundary between intervals and by resource. The first has the cumulative
+        work less the cumulative capacity. The second has a high estimate of the backlog: its mean plus three
+        standard deviations, to cover the worst replications."""
         marked = self.resources.of(*r.SHARED, *r.ON_DEVICES)
         excess, variance = running((self.work - self.capacity)[:, marked]), running(self.squares[:, marked])
         backlog = excess - np.minimum.accumulate(excess)

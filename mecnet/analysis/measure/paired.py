@@ -46,11 +46,11 @@ def paired_sum(terms: Sequence[tuple[float, Units]], widening: float = 1.0) -> E
 
 
 def weighted_sum(terms: Sequence[tuple[float, Estimate | None]], paired: Estimate | None) -> Estimate | None:
-    """Returns the weighted sum of estimates, with an interval as wide as that of `paired`, their
-    `paired_sum`.
+    """Returns the weighted sum of the estimates in `terms`, with a confidence interval centred on it. The
+    interval's width is taken from `paired`, which is the result of `paired_sum` for the same means.
 
-    The sum has no interval if any estimate lacks an upper end: that mean may be infinite, or rest on too few
-    tasks.
+    There is no interval if any estimate lacks an upper limit, since that mean may be infinite or rest on too
+    few tasks.
     """
     known = [(weight, one) for weight, one in terms if one]
     if len(known) < len(terms):

@@ -79,7 +79,8 @@ class Regret(ABC):
         self._sums = np.zeros(3)
 
     def _jobs(self, records: Records, rows: Ints, numbers: Ints) -> Jobs:
-        """Returns these rows as jobs on their station's CPU. A local task joins it when it would have."""
+        """Returns the tasks in `rows` as jobs on their station's CPU, for a replay. A task that stayed local
+        gets the start time that it would have had if offloaded: its arrival plus its upload time."""
         layout, station = self._scenario.layout, records.station[rows]
         rule, arrival = self._scheduler, records.arrival[rows]
         start = arrival + records.upload_time[rows]
@@ -177,9 +178,11 @@ def _sum(first: Estimate | None, second: Estimate | None, most: float = math.inf
 
 
 def _quotient(gain: Estimate | None, regrets: Estimate | None) -> Estimate | None:
-    """Returns the mean gain of a task that has regret: the gain per task over the share with regret.
+    """Estimates the mean regret among only the tasks that have some. That is `gain`, the mean regret over all
+    tasks, divided by `regrets`, the share of tasks with regret.
 
-    The two are treated as independent. They really rise together, so the interval errs on the wide side.
+    The interval treats the two estimates as independent. They are in fact positively correlated, so it errs
+    on the wide side.
     """
     if gain is None or regrets is None or not regrets["mean"] or not gain["mean"]:
         return None
@@ -291,8 +294,12 @@ class StreamRegret(Regret):
         return Jobs.join(parts) if parts else None
 
     def _settle_until(self, now: float) -> None:
-        """Replays each waiting window of sampled tasks whose replays need no task that arrives after `now`,
-        and discards the history that is no longer needed."""
+        """Measures the regret of the windows of sampled tasks that are ready, and discards the records that
+        no other window needs.
+
+        A task's replay depends on the tasks that arrive after it. A window is therefore ready only when `now`
+        has passed the last time that any of its replays could reach.
+        """
         for window, first, until in self._waiting:
             if until < now:
                 met = self._met(window.arrival[0], until)

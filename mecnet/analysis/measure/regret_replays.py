@@ -134,12 +134,14 @@ class Ranked(Replay):
 
 
 class Shortest(Replay):
-    """The replay under shortest remaining processing time.
+    """Replays one extra task on a CPU that runs the shortest remaining processing time first.
 
-    Tasks that are present together never swap ranks, so they were served in the order in which they finished,
-    and that gives the work that each had left. Only tasks ahead of the extra task matter. One that finished
-    after the extra task's patience ended is left out: had it been ahead, the tasks ahead of it would already
-    have used up that patience.
+    Only the real tasks with less work left can delay the extra task, but records do not hold the work left.
+    It is rebuilt from the finishing times: tasks that are present together never swap ranks, so they had
+    priority in the order in which they finished.
+
+    A real task that finished after the extra task's patience ended is left out. If it ranked ahead of the
+    extra task, the extra task's delay exceeds its patience even without it.
     """
 
     def __init__(self, ran: Jobs, speedup: Speedup, until: float) -> None:

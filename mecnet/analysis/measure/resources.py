@@ -17,9 +17,11 @@ ON_DEVICES = (DEVICE_CPU, TRANSMITTER)
 
 
 def _rates(setup: Setup) -> dict[str, Floats]:
-    """For each kind that the scenario has, the work that each of its resources does in a second.
+    """Returns the service rate of each resource whose queue could grow without bound, as work per second, by
+    kind of resource.
 
-    A limit on admission bounds the work at a station and on the way there, but not on the way to a cloud.
+    Under an admission limit, stations' CPUs are left out. So are uplinks, transmitters and backhaul links,
+    unless tasks can also go to a cloud, which admits them all.
     """
     scenario, model, layout = setup.scenario, setup.model, setup.scenario.layout
     if not model.arrivals.open or scenario.catalogue.drop.all():

@@ -65,8 +65,8 @@ class Tail(NamedTuple):
     variation: Floats
 
     def with_heavy(self, other: "Tail") -> "Tail":
-        """Returns the tail of a quantity that depends on both this one and `other`. `other` counts only for
-        programs where it is heavy."""
+        """Combines this tail with `other`, for a delay that depends on both quantities. Each program gets the
+        larger `needed`. It also gets the larger `variation`, but only if its tail in `other` is heavy."""
         spread = np.maximum(self.variation, other.variation * (other.needed > 0))
         return Tail(np.maximum(self.needed, other.needed), spread)
 
@@ -81,16 +81,23 @@ def _tail(moments: Floats) -> Tail:
 
 
 def _time(amounts: Sequence[dist.Distribution], speed: dist.Distribution | None = None) -> Floats:
-    """Returns the first four moments of amount/speed for each of the `amounts`, up to a common scale."""
+    """Returns the first four raw moments of a service time, amount/speed, with a row for each distribution in
+    `amounts`.
+
+    They serve only for skewness and coefficients of variation, so their scale is arbitrary. A `speed` that is
+    absent or can be near 0 is treated as constant.
+    """
     moments = np.array([_moments(amount) for amount in amounts])
     return moments * _moments(speed, True) if speed and speed.mean and not nears_zero(speed) else moments
 
 
 def _mixed(shares: Floats, moments: Floats, *, in_turn: bool) -> Tail:
-    """Returns the tail of each program's delay in a queue that the programs use in these `shares`.
+    """Returns how heavy the tail of each program's delay is in a queue that all programs share. `shares` has
+    the programs' relative numbers of tasks, and `moments` the first four raw moments of their service times.
 
-    Tasks wait for one another, so a rare, heavy program affects the delays of all. If tasks are served in
-    order (`in_turn`), the wait depends on the squares of the workloads.
+    Tasks wait for one another, so one rare program with long tasks makes every program's delay heavy-tailed.
+    If tasks are served in order (`in_turn`), the mean wait depends on the squared service times, as in the
+    Pollaczek-Khinchine formula, so the variation of those squares is used.
     """
     if not shares.any():
         return Tail(shares, shares)

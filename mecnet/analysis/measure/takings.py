@@ -26,8 +26,12 @@ _PARTS = 16
 
 @called
 def _end_part(part: Floats, totals: Floats, products: Floats, weight: float, pooled: bool) -> None:
-    """Ends a part of a replication: adds its sums and their pairwise products to the totals, and clears them.
-    With `pooled`, each station counts the tasks that arose in the whole network."""
+    """Closes one sampling unit of a replication: a round, or an interval of a stream. It adds the unit's
+    sums, `part`, to `totals`, adds their pairwise products to `products` for the standard errors, and clears
+    `part`.
+
+    With `pooled`, each station's count of tasks that arose is replaced by the whole network's count.
+    """
     whole = part[-1]
     for station in range(len(part) - 1):
         for column in range(ARISEN, COSTS):
@@ -56,7 +60,8 @@ def _add(
     part: Floats, totals: Floats, products: Floats, ends: Ints, weight: float, pooled: bool,
     numbers: tuple[Ints, ...], price: Floats, workload: Floats,
 ) -> None:  # fmt: skip
-    """Adds tasks to the sums of the present part, and ends that part before each row listed in `ends`."""
+    """Adds tasks to `part`, the sums of the present round or interval of a stream. `ends` lists the rows that
+    begin a new round or interval, and `_end_part` is called before each of those rows."""
     station, server, status, sent, is_run = numbers
     cloud, start, runs = len(part) - 1, 0, len(is_run) > 0
     alone = cloud == 1 and not runs

@@ -163,8 +163,8 @@ class Tally:
             self.phases.add(block, self._terms.late_after)
 
     def _next_stretch(self) -> int:
-        """Returns the first round of the next group of consecutive rounds, over which two runs can be
-        paired."""
+        """Returns the number of the round at which the next group of rounds begins. A replication's rounds
+        are cut into nearly equal groups, which are the samples for paired differences between two runs."""
         return -(-(len(self._noted) + 1) * self._scenario.rounds // self._stretches)
 
     def _add(self, block: a.Block, start: int, stop: int, cost: Floats) -> None:
@@ -320,10 +320,11 @@ class Tally:
         return BATCHES if self._batches and not self.no_batches else None
 
     def edge_effects(self) -> tuple[float, float, float]:
-        """Returns three relative biases of a stream's mean delays: that from its empty start, that from its
-        end, and the largest that is negligible.
+        """Estimates how much a stream's finite length biases its mean delays. Returns three fractions of the
+        mean: the bias from starting with empty queues, the bias from the run's end, and the threshold below
+        which a bias is negligible.
 
-        The end biases delays because the last tasks compete with no later arrivals.
+        The end lowers delays because the last tasks compete with no later arrivals.
         """
         sample, anywhere = (
             self._sample(self._moments, self.whole, ratio) for ratio in ("edge_delay", "delay")
@@ -342,11 +343,12 @@ class Tally:
 
     @cached_property
     def by_ends(self) -> bool:
-        """Whether the means count offloaded tasks that end in the window, in place of those that arrive in
-        it.
+        """Whether the means are over the offloaded tasks that end in the measured window, and not over those
+        that arrive in it.
 
-        In a steady stream both give the same means, except that the run's end biases counting by arrival.
-        This is true where that bias matters.
+        In a steady state both choices have the same expectation. But the last tasks to arrive compete with no
+        later ones, so their delays are too low. Tasks are therefore counted by their ends if the stream is
+        stable and that bias is both notable and larger than the bias from the empty start.
         """
         if self._rounds or self._changes_on_purpose:
             return False
@@ -441,8 +443,8 @@ class Tally:
         return None if value is None else {"mean": value, "low": low, "high": high}
 
     def percentile_units(self, level: float) -> Units:
-        """Returns the sums by which a percentile of the end-to-end delay can be paired with that of another
-        run of the same tasks."""
+        """Expresses a percentile of the end-to-end delay as a ratio of sums over independent samples, for a
+        paired comparison with another run of the same tasks. See `Histograms.percentile_units`."""
         return self.histograms.percentile_units(level, self._layer)
 
     @property

@@ -123,12 +123,15 @@ def _move(current: Floats, part: int, whole: int, columns: int) -> None:
 def fold_unit(
     current: Floats, moments: Floats, cells: Ints, offloaders: Ints, cost: Floats, cycles: Floats, span: float
 ) -> None:
-    """Adds one unit's sums, `current`, to the `moments` and clears them. Only the listed `cells` have sums.
+    """Closes one independent unit (a round, a replication or a batch): adds its sums, `current`, to the run's
+    `moments`, and clears them. The sums of programs, stations and the whole run are first totalled from those
+    of `cells`, the pairs of station and program that had tasks.
 
-    `cost` and `cycles` have each station's cost of programs and its capacity in cycles a second. `span` is
-    the unit's length, or 0 for a round, which lasts until each station's last task ends. If it is not 0, the
-    last row of `current` is left for the caller to read. `offloaders`, unless it is empty, is a histogram of
-    the number of tasks that a station's devices offload in a unit.
+    `cost` has what each station pays for its programs, and `cycles` each station's capacity in cycles a
+    second. `span` is the unit's length in seconds. It is 0 for a round, which at each station lasts until the
+    last task ends. If `span` is not 0, the whole run's row of `current` is not cleared, so that the caller
+    can read it. `offloaders`, unless it is empty, is a histogram that gains each station's number of
+    offloaded tasks.
     """
     stations, whole = len(cost), len(current) - 1
     programs = (whole - stations) // (stations + (stations > 1))

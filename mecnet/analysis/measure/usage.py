@@ -43,11 +43,13 @@ class Usage:
 
     @property
     def past_end(self) -> float:
-        """The total edge delay, in seconds, that falls after the window's end, of tasks that arrived in the
-        window."""
+        """The seconds that tasks spent at stations' CPUs after the run's duration had ended, summed over the
+        tasks that arrived after the warm-up."""
         return float(self._totals[:, a.PAST_END].sum())
 
     @property
     def past_warmup(self) -> float:
-        """The total edge delay that the window's tasks are spared because the run started empty."""
+        """Estimates the seconds of edge delay, summed over the tasks after the warm-up, that are missing
+        because the run started empty. In a steady state, tasks from before time 0 would still be at the CPU;
+        the estimate comes from the tasks whose delay is longer than the warm-up."""
         return float(self._totals[:, a.PAST_WARMUP].sum()) / self._span

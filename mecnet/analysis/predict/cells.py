@@ -63,8 +63,12 @@ class Cell:
 
     @cached_property
     def _decided(self) -> tuple[Market, Stretch]:
-        """The market with its tasks in the order in which the policy offloads them, and the stretch of
-        transfers that devices expect when they decide."""
+        """The inputs for predicting which tasks are offloaded: a market, and the factors by which devices
+        expect sharing to lengthen their transfers.
+
+        Under a policy that offloads at random, the market is changed so that the offloaded tasks are typical
+        ones and not those of highest θ, and the factors are 1.
+        """
         if self.setup.model.policy.share in (None, 0, 1):
             return self.market, Stretch(self.plan.stretch, self.plan.downlink_stretch)
         return at_random(self.market, coverage(self.setup, self.market)), Stretch()
@@ -108,13 +112,16 @@ class Cell:
 
     @property
     def theory(self) -> Prediction:
-        """The prediction of which tasks the cell offloads, and of a CPU that serves only those."""
+        """The prediction of which tasks this cell's devices offload, and of the delays at a CPU that served
+        only those tasks. It includes queueing at the devices only if they follow the plan's thresholds and a
+        backlog can change their decisions."""
         return self.queued if self.heeds_backlog and self.shares is None else self.unqueued
 
     @property
     def _on_air(self) -> Prediction:
-        """The prediction to use for the radio. On a shared uplink it includes devices' queues, since devices
-        that send one upload at a time load it less."""
+        """The prediction from which the radio's delays are taken. With a shared uplink or limited channels it
+        includes queueing at the devices, because a device that sends one upload at a time contends less for
+        the band."""
         model = self.setup.model
         return self.queued if model.channels or model.uplink_sharing else self.theory
 
@@ -161,8 +168,9 @@ class Cell:
         return OwnUploads(slots.link, self.market, uploading, lone, delay - alone)
 
     def uplink_label(self, dependence: str | None, weakest: float) -> Label:
-        """Returns the label of the predicted upload delay, `air.uplink`. `dependence` is the reason why tasks
-        are not independent, if any, and `weakest` is their lowest SNR."""
+        """Returns the label (exact, bound or approximation) of the predicted upload delay, `air.uplink`.
+        `dependence` is the reason why tasks are not independent, if any, and `weakest` is the lowest SNR of
+        any task's uplink."""
         if reason := self._why_no_air():
             return absent(reason)
         label = self._on_air.uplink_label(Conditions(self.theory.offload > 0, dependence))

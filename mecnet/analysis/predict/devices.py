@@ -64,10 +64,12 @@ def _all_local(scenario: Scenario, station: int, market: Market, dependence: str
 
 
 def _paces(cpu: Floats, theta: dist.Distribution | None) -> tuple[Floats, Floats, bool]:
-    """Returns the mean and the mean square of the local time per cycle on devices with these `cpu` speeds,
-    and whether the sample of θ makes them precise.
+    """Returns the mean and the mean square of the seconds per cycle that a task takes locally, for each
+    device speed in `cpu`. The third value says whether those are accurate.
 
-    Where θ is drawn from a prior, that time is max(θ, 1/cpu).
+    The time per cycle is 1/cpu. If θ is drawn from the prior `theta`, it is max(θ, 1/cpu), since offloading
+    cannot save more than the local time. The moments are then integrated numerically, and are inaccurate if
+    the grid misses the prior's tail.
     """
     if theta is None:
         return 1 / cpu, 1 / cpu**2, True

@@ -171,8 +171,8 @@ def with_workloads(flows: Forecast, workloads: Floats) -> Forecast:
     """Returns an open stream's flows with the measured mean `workloads`, by station and program, in place of
     the predicted ones.
 
-    From measured shares alone, theory would assume that the tasks of highest θ were sent, and those may be
-    larger than the ones that really were.
+    This is for flows built from measured offloading shares. Given only a share, theory assumes that the tasks
+    of highest θ were offloaded, and those may have larger workloads than the tasks that really were.
     """
 
     def server(cell: Cell, measured: Floats, share: Floats) -> Prediction:
@@ -195,7 +195,9 @@ def _with_cold_starts(setup: Setup, regimes: Sequence[Regime], rule: type[Evicti
 
 
 def _by_gain(setup: Setup, regimes: Sequence[Regime]) -> list[Market]:
-    """Each station's market, with its tasks in the order in which the threshold policy sends them."""
+    """Returns each station's market with θ adjusted for the cost of each task's cheapest place, backhaul
+    included. Ranking tasks by that θ ranks them by their gain from offloading, so the highest are those that
+    the threshold policy offloads."""
     assert setup.routing is not None
     routes, cloud, catalogue = destinations_of(setup.scenario), setup.model.cloud, setup.scenario.catalogue
     in_cloud = setup.routing.cloud_delta + (cloud.price if cloud else np.inf)
@@ -213,8 +215,11 @@ def _demand(market: Market) -> Floats:
 
 
 def _under_demand(served: Served, tasks: Floats, before: Floats, cpu: float) -> Served:
-    """Returns a server's market in an open stream, rescaled from the tasks `before` an event to these
-    `tasks`, and with the speed `cpu`."""
+    """Returns a server's market in an open stream after an event has changed the demand or the CPU.
+
+    `before` and `tasks` have each program's tasks at the server before and after the event. The arrival rate
+    is scaled by the ratio of their totals, the popularities follow `tasks`, and the CPU speed becomes `cpu`.
+    """
     market, process = served.market, served.market.process
     assert isinstance(process, Open)
     process = replace(process, rate=process.rate * float(tasks.sum() / (before.sum() or 1.0)))
@@ -223,8 +228,11 @@ def _under_demand(served: Served, tasks: Floats, before: Floats, cpu: float) -> 
 
 
 def _routed(setup: Setup, regimes: Sequence[Regime], flows: Flows, changed: bool) -> Forecast:
-    """Returns the flows of the network's equilibrium. If events have `changed` the demand, each route keeps
-    its share of the tasks, since devices keep their δ."""
+    """Turns the network equilibrium's `flows` into a `Forecast`.
+
+    If events have `changed` the demand, the equilibrium is not solved again. Devices still expect the same δ,
+    so each route keeps its share of its station's tasks, and only the numbers of tasks are rescaled.
+    """
     routes, model = destinations_of(setup.scenario), setup.model
     origin, server, generated = routes.origin, routes.server[: routes.first[-1]], flows.generated
     share, served = ratio(flows.tasks, generated[origin], 0.0), flows.served

@@ -38,10 +38,12 @@ def under_own_code(model: Model, labels: dict[str, Label]) -> dict[str, Label]:
 
 
 def allowed_for(flows: Forecast, *, instant: bool) -> list[Mechanism | None]:
-    """Returns the mechanisms that the flows account for exactly, and that so make no prediction approximate.
+    """Returns the mechanisms that the predicted flows model exactly, and which are therefore no reason to
+    label a prediction as an approximation.
 
-    Devices' queues are among them if they change no decision and uploads take no time. Pass `instant=False`
-    to drop the second condition, where it does not matter when tasks reach the CPU.
+    Queueing at the devices is included if it changes no offloading decision. With `instant`, uploads must
+    also take no time, so that those queues cannot change when tasks reach the CPU. Pass False for a
+    prediction that does not depend on that timing.
     """
     model = flows.setup.model
     idle = all(
@@ -59,8 +61,9 @@ class Doubts:
         self._measured, self._flows, self._phase, self._model = measured, flows, phase, measured.setup.model
 
     def _installing(self) -> str | None:
-        """Returns a reason for doubt if programs come on offer only after the warm-up. A phase has none,
-        since it is measured only once they are on offer."""
+        """Returns a reason why predictions are inexact if some programs come on offer only after the warm-up,
+        and otherwise None. It is always None for a phase, whose measurement starts only once its programs are
+        on offer."""
         model, journal = self._model, self._measured.journal
         ready = max(journal.installed_at) if journal else 0.0
         if model.signalling and (period := model.signalling.period):

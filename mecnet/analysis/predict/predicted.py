@@ -13,10 +13,11 @@ from mecnet.game.theory.claims import Label, absent
 
 
 def over_stations(values: Floats, *choices: Floats) -> Floats:
-    """Returns `values`, by station and program, with an extra row of their weighted means over the stations.
+    """Returns `values`, by station and program, with an extra row that has each program's weighted mean over
+    the stations.
 
-    `choices` are alternative arrays of weights. Each entry uses the first that gives it a positive weight,
-    and is NaN if none does.
+    `choices` are arrays of weights, in order of preference. A program's mean uses the first array in which
+    the program has any positive weight. An entry of the result is NaN if no array gives it a positive weight.
     """
     means = np.full((len(values) + 1, values.shape[1]), np.nan)
     for choice in reversed(choices):

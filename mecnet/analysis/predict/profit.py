@@ -19,7 +19,9 @@ from mecnet.planning.evictions import eviction_of
 
 
 def _sums(flows: Forecast) -> Floats:
-    """By station, the sums of `Takings` in one round or replication, if these flows held throughout."""
+    """Predicts each station's factors of profit in one round or replication, if these flows held throughout:
+    the tasks that arise, are sent and are paid for, the payments, and the costs. The columns are those of
+    `Takings`."""
     setup, plans = flows.setup, [regime.plan for regime in flows.regimes]
     listed = opening_prices(setup) if eviction_of(setup.model) else plans
     prices = np.nan_to_num([*(plan.price for plan in listed), 0 * plans[0].price])[flows.server]
@@ -92,8 +94,12 @@ def planned_sums(setup: Setup, phases: Sequence[tuple[float, Forecast]]) -> Floa
 
 
 def profit_labels(setup: Setup, phases: Sequence[Forecast]) -> dict[str, Label]:
-    """Returns the label of each planned factor of profit. A factor is exact only if all earlier ones are,
-    since it is a mean over the tasks that they count."""
+    """Returns the label (exact or approximation) of each planned factor of profit.
+
+    The factors form a chain: tasks that arise, the share of those that is sent, the share of those that pays,
+    and their mean payment. Each is a mean over the tasks that the previous factor counts, so it is exact only
+    if all earlier factors are.
+    """
     scenario, model, arrivals = setup.scenario, setup.model, setup.model.arrivals
     ticks = scenario.duration / arrivals.period if arrivals.period and arrivals.aligned else 1.0
     queued = not all(model.device_queues in allowed_for(each, instant=False) for each in phases)

@@ -40,12 +40,16 @@ class OwnUploads:
 
     @property
     def saving(self) -> float:
-        """The mean seconds that an upload saves by using the grant that an earlier upload requested.
+        """The mean seconds that an upload saves because its device has already requested a grant for an
+        earlier upload, so that it needs no request of its own.
 
-        Occasions to request a grant are g apart, and a transport block leaves d after its request, with all
-        the data that has arrived by then. Each block starts a renewal cycle: the next occasion is r away, and
-        occasions that find no data pass unused. The mean wait is the expected sum of the waits in a cycle
-        over their expected number. That is exact for Poisson arrivals.
+        A device may send a scheduling request every g seconds. A transport block leaves d seconds after the
+        request, with all the data that has arrived by then. A lone upload thus waits g/2 + d on average, and
+        the saving is that less the mean wait of overlapping uploads.
+
+        The mean wait comes from the renewal-reward theorem, with a cycle from one block to the next. A cycle
+        consists of the time r until the next chance to request, any periods that pass with no data to send,
+        and d. The result is exact for Poisson arrivals.
         """
         process, (g, d) = self.market.process, self.link.occasions_and_lag(self._mean)
         if not isinstance(process, Open) or self.link.moments is not None or d <= 0:

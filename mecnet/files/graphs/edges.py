@@ -64,8 +64,8 @@ def _paired(graph: Graph, links: list[Edge]) -> list[Edge]:
 
 
 def _undirected(graph: Graph, links: list[Edge]) -> list[Edge]:
-    """Returns the undirected links. A link that is listed twice counts as two parallel links, unless the
-    format has none; then its last listing counts."""
+    """Returns the links of an undirected graph. Two listings of the same pair of nodes count as two parallel
+    links. If the graph's format does not allow parallel links, only the last listing is kept."""
     if graph.parallel is False:
         # As in networkx, which these formats are read with, the last listing stands.
         last = {frozenset((link.a, link.b)): link for link in links}

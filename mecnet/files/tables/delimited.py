@@ -98,9 +98,11 @@ def _body(name: str, text: str, delimiter: str, head: list[Row], first: int) -> 
 
 
 def _split(name: str, text: str, delimiter: str, usual_width: int) -> tuple[list[Cells], Ints, Ints]:
-    """Splits a text into cells. It returns the columns, and each record's first line (from 0) and cell count.
+    """Splits delimited text into cells. Returns the columns, the line on which each record starts (from 0),
+    and each record's number of cells.
 
-    One extra record is appended. Its quote closes any quote that was left open, which Arrow would accept.
+    A sentinel record that contains a quote is appended, and is the last in the result. Arrow silently accepts
+    a quote that is never closed; such a quote swallows the sentinel, which lets the caller detect it.
     """
     if ' "' in text:
         text = re.sub(rf'(?m)(^|[{delimiter}]) +"', r'\1"', text)

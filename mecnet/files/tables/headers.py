@@ -80,8 +80,9 @@ class TableSpec:
 
     @cached_property
     def of_signs(self) -> "TableSpec":
-        """A spec of only the `signs`, the columns that identify known formats. They are matched separately,
-        since one header may be both a sign and a field."""
+        """A spec that looks for only the `signs`: the columns whose presence identifies a known file format.
+        They need a spec of their own, since one header may both identify the format and hold a wanted field.
+        """
         return TableSpec(self.signs)
 
     @cached_property
@@ -298,8 +299,12 @@ def _one_slip_apart(a: str, b: str) -> bool:
 def choose(
     columns: Columns, fields: Mapping[str, ColumnSpec], setting: str, allowed: Mapping[str, ColumnSpec]
 ) -> dict[str, str]:
-    """Returns the entries of a `columns` setting that concern `fields`, by field name. The setting's keys may
-    be synonyms, such as `lat`."""
+    """Reads a user's `columns` setting, which says which of a file's columns holds each field. Returns the
+    chosen column for each of the `fields` that it mentions.
+
+    A key may be a field's synonym, such as `lat`. A key that is not among the `allowed` fields is refused, in
+    an error that names the `setting`.
+    """
     known, ours = TableSpec(allowed).spellings, TableSpec(fields).spellings
     for name in columns:
         if key(name) not in known:

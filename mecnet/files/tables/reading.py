@@ -180,7 +180,12 @@ def _fill(table: TextTable, grid: Grid, header: Header, spec: TableSpec) -> None
 
 
 def _check_widths(table: TextTable, widths: Ints, beyond_header: Sequence[Cells], *, spaced: bool) -> None:
-    """Checks the rows that are longer or shorter than the header, whose cells may be in wrong columns."""
+    """Checks for rows with more or fewer cells than the header, since their cells may be in the wrong
+    columns.
+
+    Longer rows are refused, unless all rows merely end in a delimiter. Shorter rows get a warning, or count
+    as incomplete if the file is separated by spaces (`spaced`).
+    """
     width = len(table.headers)
 
     def first_of(rows: Bools) -> str:

@@ -111,7 +111,9 @@ def _reject_placeholders(table: TextTable, name: str, times: Floats | Ints) -> N
 
 
 def _check_days(table: TextTable, times: Times) -> None:
-    """Refuses numeric times that start again each day, since the dates beside them are not used."""
+    """Checks a table that has both numeric times and a column of dates, which is then ignored. It refuses the
+    table if the times restart each day, since the days would be mixed up, and otherwise warns that the dates
+    are unused."""
     days, which = distinct(table.columns["date"].cells)
     problem = f"{table.name}: the times are numbers, so column '{table.columns['date'].header}' is not used"
     if np.count_nonzero(np.diff(which[np.lexsort((which, times.elapsed))])) >= len(days):

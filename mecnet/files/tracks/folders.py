@@ -58,11 +58,12 @@ class _Reader:
     owners: dict[str, str]
 
     def read(self, top: bytes, bodies: Bodies, *, numbered: bool = False) -> Iterator[Fixes]:
-        """Yields the fixes of logs that share the header `top`, which are read as one table.
+        """Yields the fixes of several log files that have the same header, `top`. For speed, their `bodies`
+        are joined and parsed as one table.
 
-        If an error or a warning names a row, each half of the logs is read again, to find that row's file.
-        Logs that each number their own rows (`numbered`) are also read separately, or the numbers would be
-        taken for devices.
+        If that gives an error, or a warning that names a row, the files are split in half and read again,
+        until the message can name the right file. They are also split if their id column only numbers each
+        file's rows (`numbered`), since equal numbers in different files would be taken for one device.
         """
         alone = len(bodies) == 1
         source = Source(Path(bodies[0][0] if alone else self.name), b"".join([top, *(b for _, b in bodies)]))
@@ -104,7 +105,8 @@ def _numbers_rows(fixes: Fixes, file: Ints) -> bool:
 def _batches(
     name: str, files: dict[str, bytes], hints: Hints, warnings: list[str]
 ) -> Iterator[tuple[bytes, Bodies]]:
-    """Groups the files by the lines above their rows, and leaves out those without rows."""
+    """Groups log files that have the same header into batches, each of which can be parsed as one table. It
+    yields the header and the files' bodies. Files with no rows of data are left out."""
     waiting: dict[bytes, list[tuple[str, bytes]]] = defaultdict(list)
     sizes, total, limit = Counter[bytes](), 0, limits.unpacked_limit(sum(map(len, files.values())))
     for path in tracked(list(files), "Reading logs"):

@@ -45,8 +45,9 @@ def is_fcd_xml(start: str) -> bool:
 
 
 def span_of_steps(steps: Floats, filled: Floats) -> tuple[float, float]:
-    """Returns a simulation's first and last times, given the times of its `steps` and of those `filled` with
-    vehicles. One empty step at either end is ignored, since SUMO ends on one."""
+    """Returns the start and end times of a SUMO simulation. `steps` has the times of all its time steps, and
+    `filled` the times of those with a vehicle. One empty step at either end is ignored, since SUMO's output
+    ends with an empty step."""
     before, after = np.unique(steps[steps < filled.min()]), np.unique(steps[steps > filled.max()])
     return float(before[1] if len(before) > 1 else filled.min()), float(
         after[-2] if len(after) > 1 else filled.max()

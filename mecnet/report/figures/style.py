@@ -105,7 +105,8 @@ def legend(
 
 
 def busiest_title(shown: int, of: int, what: str = "programs") -> str | None:
-    """Returns a legend's title, if the figure has no room for all programs."""
+    """Returns a legend title such as "The 5 busiest of 200 programs", or None if the figure shows them
+    all."""
     return f"The {shown} busiest of {of:,} {what}" if of > shown else None
 
 
@@ -142,7 +143,8 @@ def percent_tick(value: float, _: object) -> str:
 
 
 def time_label(axis: Axis, what: str) -> None:
-    """Labels an axis of seconds once its limits are set. If they are short, it reads in milliseconds."""
+    """Labels an axis whose data are in seconds, and shows it in milliseconds if it ends below 0.2 s. Call
+    this after the axis's limits are set."""
     unit = "s"
     if axis.get_view_interval().max() < 0.2:
         unit = "ms"

@@ -67,7 +67,8 @@ def transient_errors(sweep: Sweep) -> Figure | None:
 def _stacked(
     sweep: Sweep, rows: pd.DataFrame, measures: list[tuple[str, str | None, str]], theory: str = "planned"
 ) -> tuple[Figure, list[Axes]]:
-    """Draws a panel for each measured column, given with its predicted column and its label."""
+    """Draws a sweep's curves in panels, one above another. Each entry of `measures` makes a panel, and has
+    the measured column's name, the predicted column's name or None, and the y label."""
     figure, panels = style.panels(len(measures), 1.2 + 1.35 * len(measures))
     for axes, (measured, predicted, label) in zip(panels, measures, strict=True):
         sweep.draw(axes, rows, measured, predicted)
@@ -155,7 +156,12 @@ def metrics(sweep: Sweep) -> Figure | None:
 
 
 def causes(sweep: Sweep) -> Figure | None:
-    """Draws each cause's share of the expected-m delay, for the program that early finishers help most."""
+    """Draws why the expected-m approximation overestimates the edge delay along a sweep. One panel has the
+    part due to tasks that finish early and free the CPU, and one the part due to staggered uploads, both as
+    shares of the expected-m delay.
+
+    It shows the one program for which the first share gets largest.
+    """
     if not sweep.programs or sweep.table["early_finishers"].isna().all():
         return None
     measures = [("early_share", None, "Early finishers"), ("staggered_share", None, "Staggered uploads")]

@@ -28,8 +28,9 @@ _MOST_COLUMNS, _MOST_ENTRANTS = 4, 14
 
 
 class Standing(NamedTuple):
-    """The `best` entrant at one setting, and its `mean`. `close` is the next entrant whose interval overlaps
-    the best's, or None."""
+    """The winner at one setting of the swept keys. `best` is the policy, protocol or controller with the
+    lowest mean, and `mean` is that mean. `close` is the next best whose confidence interval overlaps the
+    winner's, or None."""
 
     best: Any
     mean: float
@@ -71,7 +72,8 @@ def standings(sweep: Sweep, measure: str) -> dict[tuple[Any, ...], Standing]:
 
 
 def _measures(sweep: Sweep) -> list[str]:
-    """Lists the measures that differ between points, if there are entrants and two more axes."""
+    """Lists the measures worth drawing, which are those that vary over the sweep. The list is empty unless
+    the sweep varies exactly three keys, one of which is the policy, protocol or controller."""
     if not role(sweep) or len(sweep.keys) != 3:
         return []
     return [name for name in _MEASURES if sweep.has(name) and _pooled(sweep, name)["mean"].nunique() > 1]
@@ -120,7 +122,9 @@ def who_wins(sweep: Sweep) -> Figure | None:
 
 
 def side_by_side(sweep: Sweep) -> Figure | None:
-    """Draws a curve for each entrant along one key, in a column of panels for each value of the other."""
+    """Draws a grid of panels with a curve for each compared policy, protocol or controller. One of the two
+    other swept keys is the x axis, and the second picks the column of panels. Each row of panels shows one
+    measure."""
     if not (measures := _measures(sweep)) or not (key := role(sweep)) or not sweep.numeric:
         return None
     measures += ["dropped"] * bool(sweep.has("dropped") and sweep.table["dropped"].any())
