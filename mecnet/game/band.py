@@ -95,9 +95,13 @@ class _Ranked:
         return thinned(discrete(self.times[link, :end], weights), _SHAPE)
 
     def on_air(self, link: int, times: Floats) -> Floats:
-        """Returns a table of the link time that the tasks of highest θ need. The first row lists shares of
-        the tasks, and each further row has the part of their link time that falls between two consecutive
-        `times`."""
+        """Tabulates the integral of S(t) over each interval between consecutive `times`, for `Band.crowd`.
+        S(t) is the chance that a task is offloaded and that its transfer on the idle link lasts longer than
+        t.
+
+        The first row lists offloading probabilities. Each further row has one interval's integral at those
+        probabilities.
+        """
         ranks = np.append(0, np.geomspace(1, self.theta.size, _SHARES)).clip(0, self.theta.size)
         ends = self._edges.searchsorted(ranks)
         knots = self._edges[np.union1d(ends, np.maximum(ends - 1, 0))]
@@ -128,10 +132,11 @@ class _Ranked:
 
 
 class _TopSums:
-    """Interpolates, for all programs in one call, sums over the tasks that offload.
+    """Looks up sums over the offloaded tasks, such as their total upload time, as functions of the offloading
+    probability. One call interpolates the tables of all programs.
 
-    `table` returns a program's table: a row of offloading probabilities, and then a row for each of the
-    `kinds` of sum. It is called when the program first offloads, and only for programs marked in `demanded`.
+    `table(program)` builds a program's table: a row of offloading probabilities, and then `kinds` rows of
+    sums. A table is built only when its program first offloads, and only if `demanded` marks that program.
     """
 
     def __init__(self, table: Callable[[int], Floats], kinds: int, demanded: Bools) -> None:
@@ -185,7 +190,8 @@ class Band:
         return margins
 
     def seen(self, lift: Floats | None = None) -> Market:
-        """Returns the market with the θ that devices decide by, raised by `lift` for each program."""
+        """Returns the market as devices see it, with each task's θ reduced by the extra transfer time that
+        they expect on the shared bands. `lift`, if given, is then added to each program's θ."""
         if self.stretch == Stretch():
             return self.market
         priors = list(self.market.priors)
@@ -215,12 +221,13 @@ class Band:
         return link_queue(replace(market, process=process), alone, shapes)
 
     def crowd(self, queue: Queue, offload: Floats, link: int) -> Callable[[Floats], float]:
-        """Returns a function from offloading probabilities to a link's stretch in a round, minus 1. The
-        function is scaled to be exact at `offload`.
+        """Returns a function that estimates, from any offloading probabilities, how much sharing a link
+        lengthens a round's transfers: the stretch minus 1. The estimate is scaled to agree with `waits` at
+        `offload`.
 
-        The value is (M - 1)·∫S²/∫S, where S(t) is the chance that a device has a transfer longer than t. The
-        `queue` alone cannot give it, since its transfers keep the same lengths when more or fewer tasks are
-        sent.
+        Before scaling it is (M - 1)·∫S²/∫S for M devices, where S(t) is the chance that a device has a
+        transfer longer than t. `queue` alone would not do, since it assumes that the distribution of transfer
+        times stays the same when more or fewer tasks are sent.
         """
         popularity, alone = self.market.popularity, queue.market.workload
         weights = popularity * (offload if offload.any() else 1.0)
@@ -244,11 +251,12 @@ class Band:
     def waits(
         self, queue: Queue, offload: Floats, link: int, kept: Floats | float = 1.0
     ) -> tuple[Floats, Floats]:
-        """Returns the share of each program's tasks that crosses the link, and their mean queueing delay
-        there.
+        """Returns, by program, the share of the tasks that crosses the link and their mean queueing delay on
+        it.
 
-        The share is in units of the `queue`'s mean transfer, so that it gives the right load. Only the
-        fraction `kept` of the offloaded tasks reaches the link, whatever their θ.
+        `queue` assumes a fixed mean transfer time, which may differ from that of the tasks now offloaded. The
+        share is therefore multiplied by the true mean over the assumed mean, so that the link's load is
+        right. Only the fraction `kept` of the offloaded tasks reaches the link, whatever their θ.
         """
         transfers = kept * ratio(self.airtime(offload, link), queue.market.workload, offload)
         assert self.market.uploads is not None

@@ -90,7 +90,8 @@ class Game:
         self._per_cycle = ratio(self.scale, market.workload, 1.0)
 
     def scaled(self, scale: Floats) -> Self:
-        """Returns a copy of the game with each program's congestion multiplied, to imitate measurements."""
+        """Returns a copy of the game in which each program's congestion n is multiplied by `scale`. The copy
+        serves as a quick model of delays that were measured, or that a slower formula gave."""
         game = copy.copy(self)
         game.scale, game.imitates = scale, True
         return game
@@ -118,11 +119,12 @@ class Game:
         return any(not table.regular or table.samples < 1000 for table in self.demand.tables.values())
 
     def _overshoot(self, totals: Totals) -> float:
-        """Returns the factor by which the load exceeds `_BUSY`, if the game imitates measurements of an open
-        stream with unlimited admission. Otherwise, and at lower loads, it returns 1.
+        """Returns the load divided by `_BUSY`, or 1 if the load is lower. It is always 1 unless this is a
+        `scaled` game of an open stream with unlimited admission.
 
-        A run of finite length measures finite delays even under overload. Above `_BUSY`, such a game
-        therefore extends the delay along its tangent.
+        A run of finite length measures finite delays even under overload, where the formula's are infinite.
+        To match such a run, the game lets the delay grow only linearly above the load `_BUSY`, along its
+        tangent there.
         """
         unlimited = isinstance(self.market.process, Open) and self.queue.places is None
         return max(self.queue.load(totals) / _BUSY, 1.0) if self.imitates and unlimited else 1.0
@@ -211,8 +213,12 @@ class Game:
         return np.array([labels.setdefault(row, len(labels)) for row in rows])
 
     def tolls(self, point: Point, *, rough: bool = False) -> Tolls:
-        """Returns the marginal costs of congestion when the tasks of `point` offload. With `rough`, all
-        programs share one finite difference, which is quicker and gets only the general level right."""
+        """Returns the tolls: what one more offloaded cycle, and one more offloaded task, costs the station
+        through congestion when the tasks of `point` offload.
+
+        Tolls without a formula are found by finite differences. With `rough`, one difference serves all
+        programs, which is quicker but gets only the general level of the tolls right.
+        """
         totals = self.queue.totals(point)
         delta = self.delta(point, totals)
         if self.mutual:
@@ -267,8 +273,9 @@ class Game:
         return burden
 
     def respond(self, per_cycle: Floats | float, per_task: float, spans: Spans | None = None) -> Point:
-        """Returns the offloading of each program that earns the station most, if its only costs are these
-        tolls on each cycle and each task."""
+        """Returns the point on each program's demand curve that earns the station most, if congestion is
+        replaced by fixed costs (tolls) for each offloaded cycle and task. `spans` confines some sampled
+        priors to a range of their knots."""
         return self.demand.best(per_cycle + np.zeros(self.scale.size), per_task * self._per_cycle, spans)
 
     def worth(self, point: Point, per_cycle: Floats | float, per_task: float, tasks: float) -> Floats:
@@ -278,6 +285,6 @@ class Game:
 
 
 def _tangent(over: float) -> float:
-    """Returns the factor by which ρ/(1 - ρ) grows along its tangent at `_BUSY`, up to a load of `over` ×
-    `_BUSY`."""
+    """Returns the factor by which the congestion ρ/(1 - ρ) grows from the load `_BUSY` to `over` × `_BUSY`,
+    if it is extrapolated linearly from `_BUSY`."""
     return 1 + (over - 1) / (1 - _BUSY)

@@ -87,11 +87,12 @@ class ConsultedGame:
         return replace(outcome, settled=outcome.settled and error <= AGREED), game
 
     def _try(self, proposal: Outcome, game: Game, uniform: bool) -> tuple[Outcome, Game]:
-        """Returns a proposed outcome as it turns out at the slow formula's δ, and the stand-in game that
-        matches.
+        """Evaluates a proposed outcome under the slow formula. Returns the true outcome, and the stand-in
+        game rescaled to agree with the slow formula there.
 
-        δ depends only on the thresholds, so each differentiated price can be set to its threshold minus δ. A
-        uniform price cannot, so its equilibrium has to be solved for.
+        If each program has its own price, the proposal's offloading is kept, and each price becomes the
+        program's threshold minus the true δ. A uniform price cannot be adjusted by program, so the price is
+        kept and the devices' equilibrium is solved for.
         """
         if uniform and proposal.offload.any():
             return self._settle(proposal.cached, proposal.price, game)
@@ -163,8 +164,8 @@ class ConsultedGame:
 
 
 def _scaled(game: Game, outcome: Outcome, factor: Floats, uniform: bool) -> Outcome:
-    """Returns an outcome with its offloading probabilities times `factor`, or its price if that is
-    uniform."""
+    """Returns a variation of `outcome` for the search to try, with its offloading probabilities multiplied by
+    `factor`. Under a `uniform` price, the price is multiplied instead."""
     if uniform:
         return replace(outcome, price=outcome.price * factor.flat[np.abs(factor - 1).argmax()])
     return game.outcome(outcome.cached, np.minimum(outcome.offload * factor, 1))

@@ -21,8 +21,8 @@ _TAILS = np.array([1e-9, 0.5, 1 - 1e-9])
 
 @lru_cache(maxsize=1024)
 def _resolved(prior: Family) -> Prior:
-    """Returns a single atom in place of a named distribution too narrow for devices to tell its values
-    apart."""
+    """Returns the prior unchanged, unless it is so narrow that devices count all its values of θ as tied. In
+    that case it returns a prior with a single value (an atom) at the median."""
     if prior.constant is not None:
         return from_samples(np.array([prior.constant]))
     high, middle, low = prior.quantile(_TAILS)
@@ -92,10 +92,11 @@ class Demand:
         return self._values(lambda group, part: group.markup(part), threshold)
 
     def best(self, per_cycle: Floats, per_task: Floats, spans: Spans | None = None) -> Point:
-        """Returns the point on each program's demand curve that earns most after these tolls.
+        """Returns the point on each program's demand curve that earns the station most, if each offloaded
+        cycle costs it `per_cycle` and each offloaded task `per_task`.
 
-        It maximises work·(threshold - per_cycle) - offload·per_task. The maximum is global if no toll is
-        negative.
+        It maximises work·(threshold - per_cycle) - offload·per_task. The maximum is global if neither cost is
+        negative. `spans` confines some sampled priors to a range of their knots.
         """
 
         def ask(group: _Group, cycle: Floats, task: Floats) -> Point:
@@ -106,8 +107,9 @@ class Demand:
         return Point(*self._columns(ask, per_cycle, per_task))
 
     def bracket(self, offload: Floats) -> tuple[Floats, Floats]:
-        """Returns the lowest and highest thresholds that give these offloading probabilities, if the right
-        share of the tied tasks offloads."""
+        """Returns, by program, the lowest and the highest threshold at which the share `offload` of the tasks
+        can offload. The two differ where no task has a θ between them. Tasks whose θ equals the threshold may
+        be split in any proportion."""
         low = self.at(np.minimum(np.nextafter(offload, 2), 1)).threshold
         high = self.at(offload).threshold
         return np.where(offload < 1, low, -np.inf), np.where(offload > 0, high, np.inf)
@@ -143,8 +145,9 @@ class Demand:
         return above, self.share(threshold * (1 - BAND)) - above
 
     def crowded(self, offload: Floats, threshold: Floats) -> Bools:
-        """Whether enough tasks lie within ±`BAND` of the threshold to matter, as at an atom or a narrow
-        density."""
+        """Returns a mask of the programs for which the tie probability matters, because more than a
+        negligible share of their tasks has a θ within ±`BAND` of the threshold. That happens at an atom or a
+        very narrow density."""
         tied = self._around(threshold)[1]
         return tied > np.maximum(_NEGLIGIBLE * offload, _FEWEST) * ~self._near_atom(threshold)
 

@@ -122,13 +122,16 @@ def _descend(
     search converged.
 
     It uses Newton's method, with each demand curve replaced by its secant from the present point to the best
-    response. Unlike a tangent, that secant is informative on atoms and in the gaps between them. Where tasks
-    delay one another equally, the equilibrium is the minimum of a convex potential and the method always
-    descends. Elsewhere it may cycle, or be blocked by an overload, and then it solves for one program at a
-    time. It gives up when that changes nothing: where δ jumps to infinity there may be no equilibrium.
+    response. A tangent would have a slope of zero or infinity on an atom of θ, or in a gap between atoms.
 
-    With `reverses`, it reverses a step that seems to lead up to a saddle. Without a potential that is only a
-    guess, so a search that then fails is repeated without reversing.
+    Where tasks delay one another equally, the equilibrium minimises a convex potential function, and every
+    step lowers that function. Elsewhere Newton's method may cycle or be blocked by an overload, and the
+    search then solves for one program at a time. If that changes nothing either, the search gives up: where δ
+    jumps to infinity there may be no equilibrium.
+
+    With `reverses`, a step that seems to lead uphill to a saddle point is taken in the opposite direction.
+    Without a potential function that is only a guess, so a search that then fails is repeated without
+    reversing.
     """
     market, demand = game.market, game.demand
     mutual = game.mutual and not demand.dependent.any()
@@ -250,8 +253,12 @@ class _Secant:
         """How δ changes with each of these programs, near `_origin`."""
 
     def step(self, offload: Floats, delta: Floats, stiffness: Floats, pull: Floats, moving: Bools) -> Floats:
-        """Returns the Newton step in the `moving` programs' offloading probabilities. It solves
-        stiffness·step + (the change of δ with that step) = pull."""
+        """Returns the Newton step in the `moving` programs' offloading probabilities.
+
+        `pull` is what each program's marginal task gains per cycle by offloading, and `stiffness` is how fast
+        the marginal task's θ falls as more tasks offload. The step makes the gain zero to first order:
+        stiffness·step + (the change of δ with that step) = pull.
+        """
         game, programs = self._game, np.flatnonzero(moving)
         size = 1e-7 * max(float(offload.max()), 1 / (1 + game.queue.others))
 

@@ -44,13 +44,15 @@ def fixed_point(
     secant: bool = False,
     lengths: Floats | None = None,
 ) -> Attempt[Result]:
-    """Repeats `attempt` until its error is within the tolerance, it stalls, or `passes` are used up. Returns
-    the attempt with the least error.
+    """Searches for positive values that cause themselves, by damped iteration from `start`. It calls
+    `attempt` until the error is within `tolerance`, the error stops falling, or `passes` are used up, and
+    returns the attempt with the least error.
 
-    The values are positive, and move on a logarithmic scale. A value's steps halve when they change
-    direction, and otherwise grow back to the whole distance. With `secant`, which suits expensive passes,
-    each value's last two steps set its next length instead. `lengths` are the first steps, as shares of the
-    whole distance. They are updated in place, so that a similar problem can start from them.
+    In each pass, every value moves a fraction of the way to the value that was caused, on a logarithmic
+    scale. That fraction halves when the value changes direction, and otherwise grows back towards 1. With
+    `secant`, which suits expensive passes, the secant method sets the fraction from the value's last two
+    steps instead. `lengths` holds the initial fractions. It is updated in place, so that a similar problem
+    can start from it.
     """
     believed, last_step = start, np.zeros(start.shape)
     length = np.ones(start.shape) if lengths is None else lengths

@@ -31,8 +31,9 @@ def rows_by(label: Ints, count: int) -> list[Ints]:
 
 
 def pairs(table: Ints, value: Floats) -> NDArray[np.complex128]:
-    """Packs (table, value) as complex numbers, which NumPy sorts as pairs, so one search serves all
-    tables."""
+    """Returns sort keys that order entries by `table` number and then by `value`, so that one `searchsorted`
+    can search many concatenated tables. The keys are complex numbers, which NumPy sorts by the real part
+    first."""
     keys = np.empty(np.broadcast(table, value).shape, dtype=np.complex128)
     keys.real, keys.imag = table, value
     return keys

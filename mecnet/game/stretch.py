@@ -1,8 +1,9 @@
-"""The game on a shared band, where the δ and the stretch that devices expect form one fixed point.
+"""Solves the game on a shared band, where devices must expect both the δ and the stretch that they cause.
 
-The stretch changes the order of the tasks by θ, so no single prior describes them. Each pass ranks them at
-the previous pass's stretch, and adds to δ what the band costs a task at the program's threshold, which is
-right to first order. The passes end when the stretch that devices expect is the one that they cause.
+A stretch lowers θ most for tasks with long transfers, so it reorders the tasks and changes the prior. The
+solver therefore iterates. Each pass builds the priors at the previous pass's stretch, and models a change
+from that stretch as an addition to δ: the extra transfer time per cycle of a task at the program's threshold.
+That is right to first order. The passes end when the expected stretch equals the one caused.
 """
 
 from collections.abc import Callable
@@ -92,9 +93,12 @@ class _Pass:
         return offload + np.inf if extra.max() > _OVERLOADED**0.5 else extra @ self._margins
 
     def _lowered(self, threshold: Floats, tie: Floats) -> tuple[Floats, Floats]:
-        """Returns the thresholds and ties that offload the same tasks once `_lift` is taken off θ.
+        """Converts thresholds and tie probabilities from this pass's market to the θ that devices decide by,
+        so that the same tasks offload.
 
-        Ties are defined relative to the threshold, so they have to be worked out again.
+        The pass's market adds `_lift`, the band's cost per cycle, to both θ and δ, so it is subtracted here.
+        The range of θ that counts as a tie is proportional to the threshold, so the tie probabilities have to
+        be worked out again.
         """
         lowered, demand, finite = threshold - self._lift, self._cpu.demand, np.isfinite(threshold)
         if not self._lift.any():

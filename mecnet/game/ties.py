@@ -57,8 +57,13 @@ def _rivals(game: Game, outcome: Outcome, tied: Bools) -> list[Bools]:
 
 
 def _refill(game: Game, offload: Floats, group: Bools, least: Floats, most: Floats, merit: Floats) -> Floats:
-    """Returns the offloading probabilities with a group's tied tasks chosen anew. Programs offload in falling
-    order of `merit`, equal ones together, until the group's δ is what it was."""
+    """Returns the offloading probabilities after giving a `group`'s share of the CPU to the tied tasks of its
+    programs with the highest `merit`.
+
+    Each program starts at its probability `least`. In falling order of merit, programs are raised towards
+    `most` until the group's δ is back at its value under `offload`. Programs of equal merit are raised
+    together.
+    """
     rank = np.unique(-(merit / (merit[group].max() or 1.0)).round(12)[group], return_inverse=True)[1]
 
     def filled(length: float) -> Floats:

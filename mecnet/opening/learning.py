@@ -52,8 +52,9 @@ _IDLE = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """A model of the network that is fitted to measurements. Each place has this `congestion`, by program, at
-    the load `level`, and it grows with the load to the power `elasticity`."""
+    """A model of the network that is fitted to measurements. At a load x, a place's congestion n for each
+    program is `congestion`·(x/`level`)^`elasticity`, so `level` is the reference load at which `congestion`
+    applies."""
 
     cells: CellStates
     links: Floats
@@ -78,7 +79,8 @@ class Fit:
         return self.applied(self.unfitted)
 
     def growth(self, level: Floats) -> Floats:
-        """Returns the factor by which congestion at these loads exceeds `congestion`, as a column."""
+        """Returns each place's congestion at the loads `level`, divided by its congestion at the reference
+        load. The result is a column, so that it broadcasts over programs."""
         return ((level / self.level) ** self.elasticity)[:, None]
 
     def at(self, level: Floats) -> "Fit":
@@ -109,17 +111,25 @@ class Learned:
 
 
 def _beyond_chance(believed: Floats, met: Floats, tasks: Floats, error: Floats | float = 0.0) -> Floats:
-    """Returns the relative differences between `met` and `believed`, minus their sampling error. That error
-    is the one of `tasks` independent tasks, or the measured standard `error` if that is larger."""
+    """Returns by how much the relative difference between the measured values `met` and the `believed` ones
+    exceeds sampling error. It is negative where chance explains the difference.
+
+    The sampling error is 1/√`tasks`, or the measured relative standard `error` if that is larger. Both are
+    capped.
+    """
     chance = np.maximum(np.maximum(tasks, 25.0) ** -0.5, np.minimum(error, _MOST_CHANCE))
     beyond: Floats = np.abs(ratio(met, believed, 1.0) - 1) - chance
     return beyond
 
 
 def _congestion_met(met: Experience, speed: Floats, shape: Floats) -> Floats:
-    """Returns the measured congestion n by place and program. A program departs from the place's `shape` only
-    as far as its tasks give evidence, since noise between programs that share one δ would decide their ties
-    between places."""
+    """Estimates the congestion n by place and program from the measurements `met`.
+
+    Each program's own estimate is shrunk towards a pooled one: the place's overall congestion, divided among
+    programs in the proportions `shape`. The fewer tasks a program had, and the less it differs, the more it
+    is shrunk. Otherwise, sampling noise between programs that really share one δ would decide which place
+    their tied tasks go to.
+    """
     usual = ratio((met.cycles * shape).sum(axis=1), met.cycles.sum(axis=1), 1.0)
     pooled = 1 + shape * (met.congestion(speed) / usual)[:, None]
     apart = ratio(met.delay * speed[:, None], met.cycles * pooled, 1.0) - 1
@@ -129,10 +139,12 @@ def _congestion_met(met: Experience, speed: Floats, shape: Floats) -> Floats:
 
 
 class Learner:
-    """Finds the δ and stretches that a scenario's devices come to believe, at any prices.
+    """Finds, for any prices, the δ and stretches that devices come to believe: those that are also measured
+    when devices act on them.
 
-    With `emulated`, the delays come from pilot runs, which can try a formula's plans as they are, and devices
-    follow their own policy. Otherwise they come from a formula, which assumes the threshold policy.
+    With `emulated`, pilot runs measure the delays. Devices then follow the scenario's own policy, and the
+    first pilot can run a formula's plans unchanged. Otherwise a formula predicts the delays, and assumes the
+    threshold policy.
     """
 
     def __init__(self, scenario: Scenario, markets: tuple[Market, ...], *, emulated: bool) -> None:
@@ -221,7 +233,9 @@ class Learner:
         return replace(fit, unfitted=self.built(fit.cells, self._classes), ranked_at=fit.cells.stretches)
 
     def _with_backlog(self, fit: Fit, asked: Floats) -> Fit:
-        """Returns the model with the devices' backlog worked out near these costs of a cycle."""
+        """Returns the model with the backlog in the devices' queues recomputed for `asked`, the cost of a
+        cycle by place and program. The model is returned unchanged if devices have no queues, or if those
+        costs have hardly changed."""
         if not any(market.has_queues for market in self.markets) or np.allclose(
             asked, fit.cells.asked, rtol=_STALE_COST, atol=0
         ):
@@ -229,8 +243,9 @@ class Learner:
         return self._rebuilt(replace(fit, cells=replace(fit.cells, asked=asked)))
 
     def _alone(self, market: Market, plan: Plan, atoms: Floats) -> Plan:
-        """Returns the plan with each threshold moved exactly onto the atom of θ that it ties with, if any.
-        Devices with only one place to offload to need that."""
+        """Returns the plan for a station whose devices have no other place to offload to. Where a threshold
+        ties with an atom of θ, it is set exactly to that atom, so that the tie probability applies to the
+        atom's tasks. `atoms` has that θ for each program, or nan if there is none."""
         threshold = np.where(np.isnan(atoms), plan.threshold, atoms)
         shares = demand_of(market.priors).offloading(np.where(plan.cached, threshold, 0.0), plan.tie)
         return replace(plan, threshold=threshold, offload=shares * plan.cached * bool(market.devices))
@@ -264,8 +279,12 @@ class Learner:
         aim: float,
         passes: int,
     ) -> Learned:
-        """Adjusts the beliefs until they are within `aim` of what the witness measures, in at most `passes`.
-        With `as_told`, the first pass tries the plans and routing as they are."""
+        """Iterates towards beliefs that agree with measurement. Each pass announces the model's equilibrium,
+        has the `witness` measure the delays, and moves the model's congestion and stretches towards them. It
+        ends at a relative error of `aim`, or after at most `passes`.
+
+        With `as_told`, the first pass announces `plans` and the routing `told` unchanged.
+        """
         speed, cells = fit.unfitted.network.cpu, fit.congestion.size
         speed = np.nan_to_num(speed, posinf=1.0)
 

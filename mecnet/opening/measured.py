@@ -1,7 +1,8 @@
-"""The plans of any scenario under `measured` beliefs, and of a network's rounds under `transient`.
+"""Makes the plans of any scenario under `measured` beliefs, and of a network's rounds under `transient`.
 
-A formula's plan is the start. Prices are searched on a short pilot run. A long one, with other tasks, then
-decides between the prices found and the formula's, and gives the δ, the stretches and the planned profit.
+The search starts from a formula's plan, and tries other prices on a short pilot run. A long pilot run, with
+different tasks, then compares the best prices found with the formula's. It also measures the δ, the stretches
+and the profit that the final plan states.
 """
 
 from collections import deque
@@ -126,13 +127,16 @@ class _Driver:
         return self._cut_short
 
     def _learned(self, scenario: Scenario, plans: Plans, long: Witness) -> Learned:
-        """Returns what devices learn at these plans' prices. The short pilot does most of the passes."""
+        """Returns the beliefs that agree with measurement at these plans' prices. Most passes of the
+        iteration use the cheap, short pilot run, and the `long` one only refines the result."""
         learner = self._learner(scenario)
         rough = learner.starting_at(*plans, self._witness(scenario, long=False), *_FIRST)
         return self._final(learner, rough, long)
 
     def _final(self, learner: Learner, learned: Learned, long: Witness) -> Learned:
-        """Returns the beliefs to announce, from the long pilot or, if that is too noisy, a longer one."""
+        """Refines the beliefs in `learned` on the `long` pilot run, and returns the trial whose plans will be
+        announced. If that pilot's revenue or delays have too large a standard error, a still longer pilot is
+        used, unless the scenario is slow to emulate."""
         met = long(learned.plans, learned.routing)
         times = max(met.revenue_error / _REVENUE_ERROR, met.delay_error / _DELAY_ERROR) ** 2
         if times < _LONGER[0] or needs_python(learner.scenario):
@@ -143,8 +147,9 @@ class _Driver:
         return learner.again(learned, longer, *_LAST)
 
     def _searched(self, scenario: Scenario) -> tuple[Learned, Learned]:
-        """Returns two trials for stations that ignore their neighbours: the best of the formulas' plans, and
-        the best that the search for prices finds from there."""
+        """Searches for prices on the short pilot run, for stations that ignore their neighbours. Returns the
+        trial that the search starts from, which has the best prices that the formulas proposed, and the best
+        trial that it finds."""
         learner, short = self._learner(scenario), self._witness(scenario, long=False)
 
         def learn(prices: Floats, near: Learned) -> Learned | None:

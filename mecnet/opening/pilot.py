@@ -106,8 +106,12 @@ def _cut_short(scenario: Scenario, longest: float) -> Scenario:
 
 
 def _route_stretches(routes: Destinations, spent: Floats, alone: Floats, tasks: Floats) -> Floats:
-    """Returns each route's measured stretch. A route with too few tasks gets the lowest stretch that fits the
-    other routes over its links."""
+    """Returns each route's measured stretch: the time `spent` on its transfers over their time `alone` on
+    idle links.
+
+    A route with too few tasks to measure is estimated from its links. Each link is given the least time per
+    bit of any measured route that crosses it, and the route runs at the speed of its slowest link.
+    """
     stretch, known = ratio(spent, alone, 1.0).clip(1), (tasks >= _FEWEST_TRANSFERS) & (alone > 0)
     route = np.repeat(np.arange(stretch.size), np.diff(routes.link_first))
     per_bit, slowest = np.full(routes.capacity.size, np.inf), np.zeros(stretch.size)
@@ -242,8 +246,9 @@ class PilotRun:
         self._choose(_cut_short(opening, longest) if _stationary(opening) else self._whole)
 
     def _choose(self, scenario: Scenario) -> None:
-        """Makes later pilots emulate this scenario. In a stream, the next pilot finds how many replications
-        are needed."""
+        """Sets the scenario that later pilots emulate, and resets their length. In rounds, the length follows
+        from the number of tasks wanted. In a stream it is left open, and the next pilot finds how many
+        replications are needed."""
         rounds = _BATCHES * math.ceil(self._tasks / len(scenario.layout.home) / _BATCHES)
         self._scenario, self._units = scenario, rounds if self._rounds else 0
         self._part = scenario.duration / self._duration if self._duration else 1.0

@@ -35,8 +35,9 @@ def gain(trial: Floats, base: Floats) -> tuple[Floats, Floats]:
 
 
 def net_worth(learner: Learner, learned: Learned) -> Floats:
-    """Returns the stations' profits by batch, corrected to what they would be if the devices' beliefs were
-    exactly right."""
+    """Returns each station's profit in each independent batch of a trial, corrected for errors in the
+    devices' beliefs. Devices that met less delay than they expected would have paid the difference too, so it
+    is added to the revenue. Extra delay is likewise subtracted."""
     costs = [market.cost @ plan.cached for market, plan in zip(learner.markets, learned.plans, strict=True)]
     return learned.met.worth - np.array(costs)
 
@@ -95,8 +96,9 @@ class PriceSearch:
         return np.where(counts & moved, gained, 0.0)
 
     def best_of(self, base: Learned, trials: Sequence[Learned]) -> Learned:
-        """Returns the trial in which each group of stations has the prices that earned it most, among `base`
-        and `trials`. A new combination is tried first."""
+        """Picks, for each group of identical stations, the prices that earned it most among `base` and
+        `trials`, and returns a trial of that combination. A combination not yet tried is run now. If the
+        budget is spent, it returns the existing trial with the greatest total gain."""
         gains = np.array([np.zeros(len(self._leaders)), *(self._gains(trial, base) for trial in trials)])
         options, chosen = [base, *trials], gains.argmax(axis=0)[self._group]
         prices = np.array([option.prices for option in options])[chosen, np.arange(chosen.size)]
@@ -134,8 +136,9 @@ class PriceSearch:
         return np.where((best.offload * market.popularity > 0) | (not self._recaches), best.price, np.nan)
 
     def _proposed(self, best: Learned) -> Learned:
-        """Tries the formula's proposals, each scaled to the delays of the trial before, until two have
-        failed. Returns the best trial."""
+        """Repeatedly scales the formula to the latest trial's measured delays, and tries the prices that it
+        then proposes. Stops once two proposals have failed to improve on `best`, or the prices no longer
+        change. Returns the best trial."""
         latest, failures = best, 0
         for _ in range(_PROPOSALS):
             prices = np.array([self._proposal(latest, station) for station in self._leaders])[self._group]

@@ -106,8 +106,9 @@ class Survey:
             self._usual_pace = float(self._paces(dist.midpoints(cpu, _POINTS)).mean()) if cpu else np.nan
 
     def _paces(self, cpu: Floats) -> Floats:
-        """Returns the mean local time per cycle at each device CPU speed fˡ, when `devices.theta` is given.
-        It is the mean of max(θ, 1/fˡ)."""
+        """Returns the mean time per cycle of computing locally, for each device CPU speed fˡ in `cpu`, when
+        the scenario gives θ directly in `devices.theta`. Offloading cannot save more than the local time, so
+        a task's local time per cycle is taken as max(θ, 1/fˡ)."""
         assert self._theta
         below = np.searchsorted(self._thetas, 1 / cpu)
         paces: Floats = self._theta.mean + (below / cpu - self._sums[below]) / len(self._thetas)
@@ -125,17 +126,23 @@ class Survey:
         return None if trace is None or trace.workload is None or rows is None else trace.workload[rows]
 
     def _power(self, crowd: Crowd) -> int:
-        """Returns log₂ of the number of samples in each prior. A crowd that stations may share gets about 4
-        million over all programs, and any other about 512 for each device."""
+        """Returns log₂ of the number of tasks to sample for each of a crowd's priors.
+
+        If one set of priors can serve every station, they get up to about 4 million samples over all
+        programs. A crowd that needs priors of its own gets about 512 samples for each device, within limits.
+        """
         shared = min(max(22 - (self._kinds - 1).bit_length(), 16), FINEST) if self._kinds <= 2048 else 14
         if self._scenario.default_station or not crowd.key:
             return shared
         return min(max(9 + round(crowd.devices).bit_length(), 15), shared)
 
     def _workload(self, program: int, rows: Ints | None, made: dict[int, dist.Samples]) -> dist.Distribution:
-        """Returns the distribution of a program's cycles, from its `rows` of the trace if those give it, and
-        else from the catalogue. `made` caches the results by array of rows, which programs without tasks all
-        share."""
+        """Returns the distribution of a program's cycles. It comes from the program's `rows` of the trace if
+        the trace gives task sizes, and otherwise from the catalogue.
+
+        `made` caches the samples by the identity of `rows`, since all programs without tasks of their own
+        pass the same array.
+        """
         catalogue, trace = self._scenario.known, self._scenario.trace
         if trace is not None and rows is not None and len(rows):
             density = catalogue.densities[program] if trace.workload is None else None
@@ -179,10 +186,11 @@ class Survey:
         return _sampled((self._source, sizes, crowd.key, self._power(crowd)), sample)
 
     def _traced(self, seen: Sightings) -> tuple[Floats, list[tuple[Sightings, Ints]], float]:
-        """Returns a trace's popularities, each program's sightings and rows, and `KnownDemand.known`.
+        """Estimates a station's demand from the trace's history, the part known when it plans. Returns the
+        programs' popularities, each program's `Sightings` and rows of the trace, and `KnownDemand.known`.
 
-        A program with no task in the history has no popularity. Its later tasks are not known yet, so
-        they are taken to be like all those of the history.
+        A program with no task in the history gets a popularity of 0. In case it is requested later, its tasks
+        are assumed to resemble the history's tasks as a whole.
         """
         catalogue, trace = self._scenario.known, self._scenario.trace
         assert trace is not None

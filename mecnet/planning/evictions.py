@@ -30,8 +30,9 @@ def _integrated(rate: Floats, places: int) -> Floats:
     young = -np.expm1(-np.outer(rate, age))
 
     def counts(chances: Floats) -> Floats:
-        """Returns, for each program, the distribution of how many programs before it in the list were
-        requested within each age."""
+        """Returns a table whose entry [j, k, t] is the probability that exactly k of the programs listed
+        before j were requested within the last `age[t]`. `chances[j, t]` is the probability that program j
+        was."""
         table = np.zeros((len(chances), places, len(age)))
         table[0, 0] = 1
         for j, chance in enumerate(chances[:-1]):
@@ -45,8 +46,8 @@ def _integrated(rate: Floats, places: int) -> Floats:
 
 
 def _stay(rate: Floats, size: Floats, room: float) -> float:
-    """Returns how long each program must stay after its last request, for the cache to fill this room on
-    average."""
+    """Returns the characteristic time of Che's approximation: if every program stays cached for that long
+    after its last request, the cached programs' mean total size is `room`."""
     from scipy.optimize import brentq
 
     ends = math.log(1e-12 / rate.max()), math.log(50 / rate.min())
@@ -163,9 +164,10 @@ class GreedyDual(Eviction):
     def held(rate: Floats, size: Floats, penalty: Floats, room: float) -> tuple[Floats, bool]:
         """Returns each program's share of the time in the cache, and whether that is exact.
 
-        It approximates the rule as LRU in which a program's stay has two parts: one in proportion to its
-        penalty over its size, and one common to all. Only a miss evicts, so even a program with no penalty
-        stays until the next one. The median of that wait serves as the common part: it fits emulations better
+        As in Che's approximation for LRU, a program is assumed to stay for a fixed time after its last
+        request. Here that time has two parts. One is proportional to the program's penalty over its size. The
+        other is common to all programs, because only a miss evicts, so even a program with no penalty stays
+        until the next miss. The common part is the median time to the next miss, which fits emulations better
         than the mean.
         """
         from scipy.optimize import brentq
@@ -180,8 +182,8 @@ class GreedyDual(Eviction):
             return rates
 
         def excess(common: float) -> float:
-            """Returns the misses expected within the common part of a stay, less the ln 2 of a median
-            wait."""
+            """Returns the expected number of misses during the common part of a stay, minus ln 2. It is 0
+            when that part equals the median time to the next miss."""
             rates = weighted(common)
             stay = _stay(rates, size, filled)
             return common * stay * float(rate @ np.exp(-rates * stay)) - math.log(2)

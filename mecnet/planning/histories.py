@@ -97,10 +97,12 @@ class _Timetable(NamedTuple):
 
 
 def _in_proportion(in_run: Floats, part: Floats, tasks: float) -> Ints:
-    """Picks devices to sample, with about `tasks` tasks in all, so that each device has its true share of the
-    tasks.
+    """Returns the indices of the devices whose histories to sample, possibly with repeats, for about `tasks`
+    tasks in all.
 
-    A device has `in_run` tasks and is followed for a `part` of them, so it is picked 1/`part` times as often.
+    `in_run` is each device's number of tasks in the whole run, and its history covers only the fraction
+    `part` of them. A device is therefore picked in proportion to 1/`part`, which gives it the same share of
+    the sample's tasks as of the run's.
     """
     order = in_run.argsort(kind="stable")
     chances = (part.max() / part[order]).cumsum()
@@ -112,7 +114,8 @@ def _in_proportion(in_run: Floats, part: Floats, tasks: float) -> Ints:
 
 
 def _loads(histories: Histories, timetable: _Timetable) -> tuple[Floats, Floats, Floats]:
-    """Returns each device's load if it kept all its tasks, their mean local time, and their number."""
+    """Returns three arrays by device: its CPU's load if it offloaded nothing, its tasks' mean local computing
+    time, and its number of sampled tasks."""
     work, elapsed, tasks = (
         np.bincount(timetable.device, terms, timetable.part.size).astype(float)
         for terms in (histories.local_time, timetable.gap, None)
@@ -121,11 +124,13 @@ def _loads(histories: Histories, timetable: _Timetable) -> tuple[Floats, Floats,
 
 
 def _overload(histories: Histories, timetable: _Timetable) -> Floats:
-    """Returns `Histories.overload`: for each device, the longest backlog that chance explains, and how much
-    more a longer one would grow in the whole run.
+    """Returns `Histories.overload`, which extrapolates backlogs from short histories to the whole run. Each
+    device's row has the longest backlog, in seconds, that chance explains, and the factor by which a longer
+    backlog would grow in the whole run.
 
-    After n tasks at a load ρ, a backlog holds about (ρ - 1)·n tasks above a load of 1, √n near it, and at
-    most 1/(1 - ρ) below it.
+    The factor compares the typical backlog after the run's number of tasks with that after the history's.
+    After n tasks at a load ρ, the backlog is about (ρ - 1)·n tasks if ρ > 1, √n if ρ is near 1, and at most
+    1/(1 - ρ) if ρ < 1.
     """
     load, local_time, tasks = _loads(histories, timetable)
     sampled, whole = (

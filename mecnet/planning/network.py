@@ -33,8 +33,9 @@ _TOLERANCE = 1e-3
 
 
 class _Games:
-    """One network's game at two levels of detail, each built when it is first asked for. They are the same
-    game if they have as many classes."""
+    """A network's game with its tasks grouped into many classes (`fine`) or into few (`coarse`), which is
+    quicker to solve. Each is built on first use, and they are one object if the two numbers of classes are
+    equal."""
 
     def __init__(self, scenario: Scenario, cells: CellStates, held: Floats | None) -> None:
         self._build = cache(lambda classes: build_game(scenario, cells, classes, held))
@@ -101,8 +102,8 @@ def players_of(scenario: Scenario, game: NetworkGame) -> list[int]:
 def cell_states(
     scenario: Scenario, markets: tuple[Market, ...], plans: Sequence[Plan], belief: str
 ) -> CellStates:
-    """Returns the cells with the stretches and costs that these plans announce, and any cloud taken as
-    idle."""
+    """Returns the cells' initial state, in which devices expect the stretches, δ and prices of these plans,
+    and an idle cloud if the scenario has a cloud."""
     cloud, lanes = Model(scenario).cloud, lanes_of(destinations_of(scenario))
     return CellStates.of(markets, plans, belief, lanes, cloud.price + 1 / cloud.cpu if cloud else np.inf)
 
@@ -116,7 +117,8 @@ class _NetworkPlanner:
         self._cloud_price = self._model.cloud.price if self._model.cloud else np.inf
 
     def cells(self, markets: tuple[Market, ...], plans: Sequence[Plan]) -> CellStates:
-        """Returns the cells with the stretches and costs that these plans announce."""
+        """Returns the cells' initial state, in which devices expect the stretches, δ and prices of these
+        plans."""
         return cell_states(self._scenario, markets, plans, self._model.game.belief)
 
     def games(self, cells: CellStates) -> _Games:
@@ -210,8 +212,9 @@ class _NetworkPlanner:
     def answer(
         self, cells: CellStates, proposal: _Proposal, games: _Games | None = None
     ) -> tuple[tuple[Plan, ...], Routing]:
-        """Returns the plans and routing at the devices' equilibrium. If `games` is None, the cells are
-        settled first."""
+        """Returns the plans and routing at the devices' equilibrium under the proposal's caches and prices.
+        `games` must have been built for `cells`. If it is None, the cells' stretches and backlogs are first
+        solved for at those prices, and the games are built from the result."""
         scenario, offer = self._scenario, self._offer(proposal)
         if games is None:
             cells = cells.settled(lambda each: self.games(each).fine, offer)

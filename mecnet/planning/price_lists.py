@@ -55,10 +55,12 @@ def installing(misses: Floats, held: Floats, times: Floats) -> tuple[float, floa
 
 
 def _on_offer(market: Market, held: Floats, times: Floats) -> Floats:
-    """Returns the shares of the time that programs are `held`, less the time that their installations take.
+    """Returns the share of the time that each program is installed and usable. That is `held`, the share for
+    which it has room in the cache, minus the share that it spends being installed.
 
-    Each program loses time in proportion to its own installations. If that exceeds its share, the excess
-    comes off the other programs.
+    The total time spent installing is divided among the programs in proportion to their miss rate times their
+    installation time, `times`. If a program's part exceeds its `held` share, the excess is taken from the
+    other programs.
     """
     misses = rate_alone(market) * market.popularity * (1 - held) * (held > 0)
     lost = installing(misses, held, times)[0] * misses * times / (float(misses @ times) or 1.0)

@@ -18,10 +18,12 @@ _SIGHTINGS = 1 << 18
 
 @dataclass(frozen=True, eq=False)
 class Sightings:
-    """A sample of the sources of tasks: each one's device, distance to the station and row of the trace.
+    """A sample of where a station's tasks come from. Each entry has a device, the device's distance to the
+    station, and the task's row in the trace.
 
-    A column is None if files and movement do not fix it, so that it is drawn later. `weight` is None if all
-    sources are equally likely.
+    `distance` and `rows` are None if the scenario's files and mobility do not determine them, and any that
+    are needed are then drawn later. `weight` is each entry's relative probability, or None if all are equally
+    likely.
     """
 
     device: Ints
@@ -131,8 +133,9 @@ def _mean_rate(scenario: Scenario) -> float:
 
 
 def _sorted_by(marks: list[Floats | Ints], station: Ints) -> Ints:
-    """Returns the order of `np.lexsort([*marks, station])`, more quickly if the station and the last mark
-    decide it."""
+    """Returns the indices that sort by `station` and then by the keys in `marks`, last key first, as
+    `np.lexsort([*marks, station])` does. Large inputs take a quicker path if `station` and the last key alone
+    determine the order."""
     if marks and len(station) > _SIGHTINGS // 2 and 0 < (span := np.ptp(marks[-1])) < np.inf:
         from mecnet.workload.draws import in_order
 

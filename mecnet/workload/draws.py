@@ -85,7 +85,9 @@ def _pack(values: Floats, low: float, scale: float, bits: int, packed: Ints) -> 
 
 @compiled
 def _unpack(values: Floats, bits: int, packed: Ints) -> bool:
-    """Strips `packed` down to its row numbers, and returns whether their values are in order."""
+    """Turns the sorted keys of `in_order` into indices, in place, by keeping only the low `bits` of each
+    entry of `packed`. Returns whether those indices really sort `values`, which rounding may have prevented.
+    """
     rising, last = True, -math.inf
     for i in range(len(packed)):
         packed[i] &= (1 << bits) - 1

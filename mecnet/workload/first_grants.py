@@ -1,7 +1,9 @@
-"""How many of a device's uploads share a first grant on the slotted uplink, if it sends all its tasks.
+"""Estimates how many of a device's uploads share one first grant on the slotted uplink, assuming that the
+device offloads all its tasks.
 
-Occasions are `gap` apart. A block leaves `lag` after its request, with all that has come by then, and the
-next request needs new data.
+A device can request a grant every `gap` seconds. The first transport block is sent `lag` seconds after the
+request, and carries the uploads that have arrived by then. Only an upload that arrives after that block
+causes a new request.
 """
 
 import math
@@ -17,9 +19,10 @@ _KNOWN: WeakKeyDictionary[Scenario, Floats] = WeakKeyDictionary()
 
 
 def _in_streams(scenario: Scenario, gap: float, lag: float) -> Floats:
-    """Each device's opening rate, times its mean time from one request to the next.
+    """Returns each device's mean uploads per grant when there is no trace: its task rate at the start of the
+    run, times the mean time between its requests, and at least 1.
 
-    A round or a closed stream has no rate, and gives a device one upload at a time.
+    In rounds and closed streams a device has one upload at a time, so the result is 1.
     """
     rate, opening = np.full(len(scenario.layout.home), scenario.opening.rate), scenario.opening
     rate[opening.devices] = scenario.rates(opening)
@@ -30,7 +33,9 @@ def _in_streams(scenario: Scenario, gap: float, lag: float) -> Floats:
 
 
 def _in_trace(scenario: Scenario, gap: float, lag: float) -> Floats:
-    """Counts the requests that the trace's history makes. A device with no row there is like the rest."""
+    """Returns each device's mean uploads per grant, by replaying the trace's history and counting the
+    requests that its uploads would cause. A device with no task in the history gets the mean over all
+    devices."""
     trace, devices = scenario.trace, len(scenario.layout.home)
     assert trace is not None
     rows, random = np.flatnonzero(trace.time < scenario.history), np.random.default_rng(0)
@@ -51,7 +56,8 @@ def _in_trace(scenario: Scenario, gap: float, lag: float) -> Floats:
 
 
 def uploads_per_grant(scenario: Scenario, link: SlottedLink) -> Floats:
-    """Returns the mean for each device."""
+    """Returns, for each device, the mean number of its uploads that share one first grant. The result is
+    cached for each scenario."""
     if scenario not in _KNOWN:
         _KNOWN[scenario] = (_in_trace if scenario.trace else _in_streams)(scenario, *link.request_cycle)
     return _KNOWN[scenario]

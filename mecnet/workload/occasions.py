@@ -43,9 +43,14 @@ def _at_any_moment(
 def _at_moments(
     pattern: SlotPattern, period: float, offsets: Floats | None, moments: Floats
 ) -> tuple[Ints, Floats, Floats]:
-    """Returns the possible next occasions, their waits and their weights, for data that is ready at these
-    `moments`. The next occasion is the first whose nominal time is after the last uplink slot that the data
-    missed."""
+    """Returns the distribution of a device's next occasion to transmit, for data that becomes ready at these
+    `moments`: the possible slots, the wait until each, and their relative probabilities. All times are in
+    slots.
+
+    Occasions are nominally at offset + k·`period`, and each is put off to the next uplink slot. Data can
+    therefore use any occasion whose nominal time is after the last uplink slot that started before the data
+    was ready.
+    """
     first = _uplink_from(pattern, moments)
     before = np.array([slot - pattern.uplink_before(slot) for slot in range(pattern.length)])
     missed = first - before[first % pattern.length]

@@ -56,7 +56,8 @@ def _best_rates(subcarrier: float, bandwidth: float, gap: float) -> tuple[Floats
     modulation and coding scheme and every number of resource blocks.
 
     A device that puts its power into n of the band's N resource blocks has N/n times the band's SINR there.
-    It may also act as on a narrower channel, whose guard bands can leave it a hundredth of a decibel more.
+    Narrower standard channel widths are considered too. Their guard bands differ, which can lower the SINR
+    that a rate needs by about a hundredth of a decibel.
     """
     channels = {width: count for width, count in nr.BLOCKS[subcarrier].items() if width <= bandwidth}
     used, blocks = np.arange(1, channels[bandwidth] + 1), channels[bandwidth]

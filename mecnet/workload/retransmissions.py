@@ -50,8 +50,9 @@ class BlockTimes:
 
     @cached_property
     def answers(self) -> tuple[Floats, Floats]:
-        """When the grant that answers each uplink slot can first be used: a matrix that maps each slot to
-        that later uplink slot, and the number of slots between the two."""
+        """The round trip from a request, report or failed block to the first uplink slot that can be granted
+        in reply. Returns a 0/1 matrix from each uplink slot of the pattern to that later slot's position in
+        the pattern, and the length of each round trip in slots."""
         answers = [self._pattern.answer(slot) for slot in self.uplink]
         moves = np.eye(len(answers))[[self.row(slot) for slot in answers]]
         return moves, np.subtract(answers, self.uplink, dtype=float)
@@ -65,8 +66,9 @@ class BlockTimes:
         return (1 - self._bler) * tries, self._bler * tries @ round_trip
 
     def _chain(self, *, new_blocks: bool) -> tuple[Floats, Floats, Floats]:
-        """Returns the transition probabilities of the steps that use up no new block and of those that use
-        one, and the mean number of slots from each state to the next."""
+        """Builds the Markov chain. Returns two matrices of transition probabilities, for the steps that leave
+        the number of new blocks unchanged and for those that lower it by one, and each state's mean time to
+        the next in slots. `new_blocks` says whether new blocks remain to be sent, or only retransmissions."""
         pattern, bler, number = self._pattern, self._bler, self._states
         same, fewer = np.zeros((2, len(number), len(number)))
         slots = np.zeros(len(number))
@@ -86,7 +88,9 @@ class BlockTimes:
         return same, fewer, slots
 
     def _after(self, slot: int, due: tuple[int, ...]) -> _State:
-        """The state at the next uplink slot, with its slots counted from the start of its own pattern."""
+        """Returns the chain's state at the first uplink slot after `slot`, when retransmissions are `due` in
+        these slots. Slot numbers are shifted to count from the start of that repetition of the pattern, which
+        keeps the number of states finite."""
         following = self._pattern.uplink_from(slot + 1)
         start = following - following % self._pattern.length
         return following - start, tuple(max(each, following) - start for each in due)

@@ -104,7 +104,8 @@ class SlottedLink:
 
     @cached_property
     def _slots(self) -> Floats:
-        """An upload's mean slots, by the number of blocks that follow its first."""
+        """The mean duration in slots of an upload that has the cell to itself. Entry n is for an upload that
+        needs n more transport blocks after its first."""
         times = self._block_times
         (answers, round_trip), (succeeds, retries) = times.answers, times.one_block
         chances, slots = self._next_occasion
@@ -117,17 +118,19 @@ class SlottedLink:
 
     @property
     def request_cycle(self) -> tuple[float, float]:
-        """The seconds between a device's occasions, and those from a request to its first block."""
+        """Two times in seconds: the interval between a device's occasions to request a grant, and the mean
+        delay from such an occasion until the first transport block is successfully sent."""
         slot = self.pattern.slot
         lag = max(self._slots[0] - self._next_occasion[1] - 1, 0) * slot
         return max(self.period, slot / self.pattern.uplink_share), lag
 
     def alone(self, bits: Floats, snr: Floats, per_grant: Floats | float = 1.0) -> LoneUploads:
-        """Returns the mean times of uploads that have the cell to themselves, at linear SINRs over the whole
-        band. `per_grant` uploads share each first grant, if they fit.
+        """Returns the mean times of uploads of these `bits` when no other device is sending. `snr` is linear,
+        and is measured over the whole band. Up to `per_grant` small uploads of a device share one first
+        grant, and each is charged only its part of that grant's resource blocks.
 
-        Means are over the moment of arrival, the offset and the failed blocks. They are 0 for no bits, and
-        `time` is infinite out of coverage.
+        The means are over the moment of arrival, the offset of the device's occasions, and the failures of
+        transport blocks. They are 0 for an upload of no bits, and `time` is infinite out of coverage.
         """
         blocks, slot, share = self._blocks, self.pattern.slot, self.pattern.uplink_share
         row = blocks.least.searchsorted(snr, "right") - 1
@@ -163,11 +166,12 @@ class SlottedLink:
         return float(np.append(0.0, self._blocks.first)[self._blocks.least.searchsorted(snr, "right")])
 
     def occasions_and_lag(self, time: float) -> tuple[float, float]:
-        """Returns two times in seconds, from which follows how often small uploads share a grant.
+        """Returns two times in seconds, which determine how often a device's small uploads share a grant.
 
-        The first is the gap between a device's occasions to request a grant, taken as twice the mean wait for
-        one. The second runs from that occasion until the last transport block leaves, for an upload that
-        takes `time` alone. For a longer upload it runs only to the second block.
+        The first is the interval between the device's occasions to request a grant, taken as twice the mean
+        wait for an occasion. The second is the delay from the occasion until the last transport block is
+        sent, for an upload that takes `time` on an idle uplink. If the upload has more than two blocks, that
+        delay ends at its second block.
         """
         slot, wait = self.pattern.slot, self._next_occasion[1]
         return 2 * wait * slot, (min((time - self.processing) / slot, self._slots[1]) - wait - 1) * slot

@@ -35,9 +35,11 @@ _SMOOTH = Uniform(0.0, 1.0)
 
 
 def _points(power: int, start: int, count: int, purpose: str) -> Floats:
-    """Returns `count` of a purpose's 2**power points, which are the middles of as many equal steps.
+    """Returns quasi-random uniform draws for one `purpose`: its coordinate of `count` points, from number
+    `start` on, of a rank-1 lattice with 2**power points.
 
-    Each dimension has its own shift, so that no point is extreme in all of them.
+    Each purpose is one dimension of the lattice. The dimensions are shifted by different amounts, so that no
+    point is extreme in all of them.
     """
     dimension, size = _DIMENSIONS[purpose], 1 << power
     step, shift = _LATTICE[dimension], int(size * (dimension * 2**0.5 % 1))
@@ -179,8 +181,9 @@ class CrowdSample:
         return dict(zip(_KEPT, tasks.reshape(len(_KEPT), -1), strict=True))
 
     def _listable(self, drawn: list[Distribution | None], each: int) -> bool:
-        """Whether all cases can be listed instead of sampled: nothing in `drawn` is random, and `each` cases
-        for every sighting are few enough."""
+        """Whether every possible task can be enumerated instead of sampled. That needs all the distributions
+        in `drawn` to be constant, the sightings to be equally likely, and their number times `each`, the
+        cases per sighting, to be at most 2**`FINEST`."""
         fixed = all(isinstance(distribution, Constant | None) for distribution in drawn)
         return fixed and self._seen.weight is None and len(self._seen) * each <= 1 << FINEST
 
@@ -220,8 +223,12 @@ class CrowdSample:
 
     @cached_property
     def _two_links(self) -> _Senders | None:
-        """Two copies of one device, whose uplinks take 0 s and 1 s for a bit, from which `linear` finds its
-        line. None if θ depends on more of the sampled devices than their uplink's rate."""
+        """Two artificial senders that are identical, except that uploading a bit takes one 0 s and the other
+        1 s. `linear` computes θ for both, which gives the intercept and slope of θ against the time per bit.
+
+        It is None if θ is no such line: when the sampled devices also differ in something else that θ depends
+        on, or some uplink has no single positive rate.
+        """
         blocks, weighs = self._blocks, self._scenario.settings.devices.energy_weight
         seen, traits, links, uniforms = blocks[0]
         if not all(block.links.uplink_rate is not None and block.links.uplink_rate.all() for block in blocks):

@@ -125,7 +125,8 @@ class Walks:
         return bool(now.min() < self._scenario.duration and (not walked or now.any()))
 
     def _likely_legs(self, now: Floats, walked: int) -> int:
-        """How many more legs the device that is furthest behind needs, and a few to spare."""
+        """Estimates, with a margin, how many more legs to draw so that every device's walk lasts to the end
+        of the run. `now` is the time that each device has reached after `walked` legs."""
         if walked < _TRIAL:
             return _TRIAL - walked
         duration, pace = self._scenario.duration, max(float(np.median(now)) / walked, 1e-300)

@@ -1,8 +1,9 @@
-"""The demand of devices with queues as a plain sample of θ, for the solvers that need a fixed prior.
+"""Approximates the demand of devices with queues by a fixed sample of θ, for the solvers that need a prior.
 
-The θ that tasks decide by at the present costs gives the right offloading shares at those costs. At higher
-costs it gives too little, since the backlog would grow. Each θ is therefore rescaled, until the sample also
-gives the right shares when all costs are multiplied by a common factor. Tasks at the threshold keep their θ.
+A task's θ includes its device's backlog, and the backlog depends on what offloading costs. A sample taken at
+the present costs therefore predicts too little offloading at higher costs, where backlogs would be longer. To
+correct this, the sampled θs are rescaled so that the sample also predicts the offloaded cycles when all costs
+are multiplied by a common factor. A θ that equals its task's present cost is left unchanged.
 """
 
 from typing import NamedTuple

@@ -20,7 +20,11 @@ COLUMNS = 13
 
 @inlined
 def _in_whole_run(backlog: float, ordinary: float, growth: float) -> float:
-    """Extrapolates a sampled backlog to the whole run. See `Histories.overload`."""
+    """Estimates a device's backlog in the whole run from its `backlog` in a shorter sampled history.
+
+    A backlog up to `ordinary` is put down to chance and returned unchanged. One of twice that or more signals
+    overload, and is multiplied by `growth`. In between, the factor rises linearly.
+    """
     if growth == 1 or backlog <= ordinary:
         return backlog
     return backlog * (1 + (growth - 1) * min(backlog / ordinary - 1, 1.0))
@@ -39,11 +43,12 @@ def lindley(
     seen: Floats,
     sent: Floats,
 ) -> None:
-    """Runs Lindley's recursion over the sampled devices' tasks, and adds those that arise from `since` on to
-    each program's `sums`.
+    """Plays the sampled tasks through their devices' CPU and transmitter queues by Lindley's recursion,
+    deciding for each task whether it is offloaded. Tasks that arise from `since` on are added to their
+    program's row of `sums`.
 
-    It writes to `seen` the θ that each task decides by, with its device's backlog, and to `sent` whether the
-    task goes to the station. The first lines name the parts of `tasks` and `surroundings`.
+    For every task, `seen` receives its θ including the device's backlog, and `sent` whether it goes to the
+    station. `tasks` and `surroundings` are tuples, whose entries are named where the function unpacks them.
     """
     gap, time, workload, theta, local_time, upload_time, band_time, narrow_time = tasks[:8]
     download_time, draw, elsewhere = tasks[8:]

@@ -89,8 +89,8 @@ class QueuedGame:
         """A threshold to start a search from."""
 
     def _believing(self, response: Response) -> tuple[Game, Floats]:
-        """Returns a game without queues that describes the tasks that devices send, and the δ that they
-        cause."""
+        """Returns a game that models the station's CPU without device queues, and the δ that it gives when
+        devices send the tasks of `response`."""
         game, point = self._game, response.point
         if not game.common:
             sent = self._respond.responder.sent_market(response, sampled=False)
@@ -99,7 +99,9 @@ class QueuedGame:
         return game, game.delta(point)
 
     def _trial(self, threshold: Floats, tie: Floats, price: Floats | None = None) -> Candidate:
-        """Returns what these thresholds earn, at the given prices or else at those that lead to them."""
+        """Returns the candidate, with its δ and profit, in which devices offload at these thresholds. Without
+        a `price`, each program's price is its threshold minus δ, or the mean of those under uniform pricing.
+        """
         self._trials.advance()
         response, cached = self._respond(threshold, tie), np.isfinite(threshold)
         game, delta = self._believing(response)
@@ -116,8 +118,9 @@ class QueuedGame:
         return Candidate(response, cached, delta, price, revenue, profit if price.min() >= 0 else -math.inf)
 
     def _moved(self, start: Candidate, moved: Bools, factor: float) -> Candidate:
-        """Returns the candidate with the `moved` thresholds multiplied by `factor`. Under one price, all
-        shift alike."""
+        """Returns the candidate in which the thresholds of the `moved` programs are those of `start` times
+        `factor`. Under a uniform price, only the lowest of them is multiplied, and the others shift by the
+        same amount."""
         threshold = start.response.threshold
         shift = (factor - 1) * (threshold[moved].min() if self._uniform else threshold[moved])
         threshold = threshold.copy()
@@ -172,7 +175,9 @@ class QueuedGame:
         return best
 
     def _priced(self, cached: Bools, *, differ: bool = True) -> Candidate:
-        """Prices a cache by the better of two simple tariffs: one threshold per cycle, or one per task."""
+        """Returns the best candidate for a cache from up to two line searches. In the first, all programs
+        have the same threshold per cycle. In the second they have the same threshold per task, which is tried
+        only if `differ` is set, prices may differ by program, and the workloads are far apart."""
         if not cached.any():
             return self._idle
         workload = self._market.workload
@@ -329,7 +334,8 @@ class QueuedGame:
         return trial
 
     def _reported(self, solve: Callable[[Candidate], Candidate], rough: Candidate) -> Plan:
-        """Solves once more from the `rough` candidate, and returns the result as a plan."""
+        """Makes the final plan. It refines the `rough` candidate with `solve`, until any stand-in formula
+        agrees with the belief's own, and checks that each threshold equals the price plus δ."""
         trial, agreed = self._agreed(lambda: solve(rough), 12)
         response, cached = trial.response, trial.cached
         cycles = self._game.queue.cycles * response.work

@@ -210,8 +210,8 @@ class Responder:
 
     @cached_property
     def rows(self) -> list[Ints]:
-        """For each program, the rows of its counted tasks, shuffled so that any leading part mixes the
-        devices."""
+        """For each program, the indices in `histories` of its tasks that arise from `since` on. They are
+        shuffled, so that the first n of them come from many devices and can serve as a smaller sample."""
         drawn = self.histories
         rows = np.flatnonzero(drawn.time >= self._since)
         rows = rows[np.argsort(drawn.program[rows] + drawn.draw[rows] * 64 % 1)]

@@ -1,8 +1,10 @@
-"""The check of competing stations' gains, in which each offer is planned in full.
+"""Checks how much each competing station could gain by changing its offer, by computing the network's full
+plan for every offer tried.
 
-The search for best responses uses a model that is fast and can mislead. It keeps the law's scales and the
-cells as they are, takes the tasks in few classes, and mixes tied tasks that a plan keeps at home. The check
-takes only the model's proposals. It judges them, and the prices around them, by their planned profit alone.
+The search for best responses uses a fast model that can mislead. That model holds the congestion's scale
+factors and the cells' stretches and backlogs fixed, groups the tasks into few classes, and splits tied tasks
+among stations where a full plan keeps them at their own. This check therefore uses the model's best prices
+only as a starting point, and compares all prices by the profit of their full plans.
 """
 
 from collections.abc import Callable
@@ -27,7 +29,8 @@ class _Spent(Exception):
 
 
 class Audit:
-    """Finds stations' gains by planning other offers. `plans` is the number that it may still make."""
+    """Searches for the profit that a station could gain by changing its prices alone. Each call of `profits`
+    computes a full plan of the network, and `plans` is the number of calls left in the budget."""
 
     def __init__(self, profits: Profits, plans: int, tolerance: float, uniform: bool) -> None:
         self._profits, self.plans, self._tolerance, self._uniform = profits, plans, tolerance, uniform
@@ -42,8 +45,9 @@ class Audit:
         return float(np.nan_to_num(self._known[key][station], nan=-np.inf))
 
     def best(self, price: Floats, station: int, proposed: Floats) -> tuple[Floats, float, bool]:
-        """Searches around a station's present prices and the `proposed` ones. Returns the best that it finds,
-        what they add to the profit, and whether the search was finished."""
+        """Searches for a station's most profitable prices, near its present prices and the `proposed` ones.
+        Returns the best prices found, the profit that they add, and whether the search finished within the
+        budget."""
         present = self.profit(price, station, price[station])
         best, most, finished = price[station].copy(), present, False
 
@@ -82,7 +86,9 @@ def _along(
     steps: tuple[float, ...],
     negligible: Callable[[], float],
 ) -> None:
-    """Scales the `moved` prices by these steps, and then closes in on the best by parabolas."""
+    """Runs a line search on a common factor of the `moved` prices. It tries the factor exp(step) for each of
+    the `steps`, and refines the best by parabolic interpolation until the expected gain is negligible.
+    Nothing is returned, since the function `profit` records the best prices that it is given."""
     seen = {step: profit(start * np.exp(step * moved)) for step in (0.0, *steps)}
     for _ in range(_REFINEMENTS):
         grid = sorted(seen)

@@ -12,11 +12,12 @@ from mecnet.game.transient.samples import TaskSample
 
 
 def by_gain(market: Market, asked: Floats, seconds: Floats) -> Market:
-    """Returns the market with each sampled task's θ reduced by what its cheapest place costs per cycle,
-    transfer included, above the lowest cost `asked`. That ranks the tasks by their gain from offloading.
+    """Returns the market with each sampled task's θ adjusted for the backhaul, so that sorting by θ sorts a
+    program's tasks by their gain from offloading.
 
-    `asked` is the cost of a cycle and `seconds` the time of a transfer, both by lane (a route to a server)
-    and program.
+    A transfer costs a small task more per cycle than a large one. Each θ is therefore reduced by the task's
+    cost per cycle at its cheapest place, transfer included, less the program's lowest `asked`. `asked` is the
+    cost of a cycle and `seconds` the time of a transfer, both by lane (a route to a server) and program.
     """
     uploads, offered = market.uploads, np.isfinite(asked)
     if uploads is None or market.workloads is None or not seconds[offered].any():

@@ -76,7 +76,9 @@ class NetworkGame:
         return all(self.formula(Queue(market)).certificate for market in set(self.markets))
 
     def with_overlaps(self) -> "NetworkGame":
-        """Returns the game with `Network.overlap` filled in, if its law needs that."""
+        """Returns the game with `Network.overlap` filled in: for each pair of programs, how much a task of
+        the one slows a task of the other in a round. Only the law `Overlapping` needs that, and under any
+        other law the game is returned unchanged."""
         if self.law is not laws.Overlapping:
             return self
         count = self.network.programs
@@ -106,8 +108,9 @@ class NetworkGame:
         return ratio(network.devices, away + network.by_origin(extra).sum(axis=1), 0.0)
 
     def paced(self, network: Network, choices: Choices) -> tuple[Network, Floats]:
-        """Returns the network at the task rates that these choices lead to in a closed stream, and its real
-        δ. For other arrival processes it returns the network unchanged, with the δ of idle servers."""
+        """Solves for the task rates of a closed stream, which depend on the delays that the devices'
+        `choices` cause. Returns the network at those rates, and δ by queueing theory, whatever devices
+        believe. For other arrival processes it returns the network unchanged, with the δ of idle servers."""
         idle = np.ones(network.scale.shape) / network.cpu[:, None]
         if not self.closed:
             return network, idle
@@ -188,8 +191,8 @@ class NetworkGame:
         return replace(self, network=fixed_point(attempt, start, tolerance or self._tolerance, passes).result)
 
     def at_levels_of(self, other: "NetworkGame") -> "NetworkGame":
-        """Returns the game with the scales and rates of another, which divides the same tasks into other
-        classes."""
+        """Returns this game with the congestion scale factors and task rates of `other`, so that they need
+        not be solved for again. `other` is the same network with its tasks grouped into different classes."""
         return replace(
             self, network=replace(self.network, scale=other.network.scale, rate=other.network.rate)
         )

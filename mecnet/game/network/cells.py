@@ -62,7 +62,8 @@ class CellStates:
     def of(
         cls, markets: tuple[Market, ...], plans: Sequence[Plan], belief: str, lanes: Lanes, cloud: float
     ) -> "CellStates":
-        """Returns the cells with the stretches and costs that these plans announce. `cloud` is the cost of a
+        """Builds the cells' initial state from the stations' plans. Devices expect the stretches in their
+        station's plan, and a cycle at a station costs that plan's threshold, δ + π. `cloud` is the cost of a
         cycle in the cloud."""
         stretches = tuple(Stretch(plan.stretch, plan.downlink_stretch) for plan in plans)
         asked = np.array([*(plan.threshold for plan in plans), np.full(plans[0].threshold.size, cloud)])
@@ -97,8 +98,9 @@ class CellStates:
         return cells
 
     def queues_beside(self, station: int, asked: Floats) -> QueuedDevices | None:
-        """Returns a station's `QueuedDevices`, for which a cycle costs `asked` at the other places. Returns
-        None if their queues do not matter."""
+        """Returns a station's `QueuedDevices`, set up so that they can also offload to the other servers
+        within reach. `asked` is the cost of a cycle by server and program. Returns None if the devices'
+        queues make no difference."""
         queues, demand = self.stations[station].queues, self.demands[station]
         if not (queues and demand and demand.samples):
             return None

@@ -29,8 +29,8 @@ class Choices(NamedTuple):
 
 
 class Weights(NamedTuple):
-    """The weights that break ties, as in `Routing`. `split` is by lane, origin and program, and `stay` by
-    origin and program."""
+    """The weights of a device's random choice among options of equal cost. `split` has each lane's weight, by
+    lane, origin and program. `stay` has the weight of running locally, by origin and program."""
 
     split: Floats
     stay: Floats
@@ -42,8 +42,9 @@ def _above(network: Network, count: Floats, work: Floats, threshold: Floats) -> 
 
 
 def blurred(state: State) -> Choices:
-    """Returns the devices' choices in a state, in which places of nearly equal cost still share tasks as they
-    did when it was solved."""
+    """Returns the devices' choices exactly as the smoothed equilibrium `state` has them, with tasks split
+    among places of nearly equal cost. `Ties` instead gives the choices under the rule that devices really
+    follow."""
     return _above(state.law.network, state.flow("tasks"), state.flow("work"), state.threshold)
 
 

@@ -22,11 +22,12 @@ class Classes(NamedTuple):
     curves: list[Curve]
 
     def with_mean(self, mean: float) -> "Classes":
-        """Returns the classes corrected to the known mean workload, from which a sample's mean differs, most
-        of all with a heavy tail.
+        """Returns the classes adjusted so that their mean workload is the program's true `mean`. They were
+        made from a sample, whose mean is a little off, most of all with a heavy tail.
 
-        Classes of equal tasks keep their workloads and change their shares. A whole class can be tied between
-        two places, and the least change in its workload would send the real tasks all one way.
+        Usually the workloads are rescaled. If every class holds identical tasks, the classes' shares are
+        adjusted instead, where possible. Such a class can be tied between two places, and a tie worked out
+        for a slightly wrong workload would not hold for the real tasks, which would then all go to one place.
         """
         sampled = float(self.share @ self.workload)
         offset = self.workload - sampled
@@ -62,11 +63,11 @@ def _cells(traits: Floats, count: int) -> list[Ints]:
 
 
 def _knots(theta: Floats) -> tuple[Ints, Floats, Ints]:
-    """Chooses the knots of a piecewise-linear demand curve for each row of falling θ. Returns their ranks,
-    their θ, and the number of knots that each row uses.
+    """Chooses the knots of a piecewise-linear demand curve for each row of `theta`, a sample in falling
+    order. Returns the knots' ranks in the sample, their θ, and the number of knots that each row uses.
 
-    They lie closest at high θ. No line may cross a gap between two clusters, where it would put tasks that do
-    not exist, so the widest gaps get a knot at each end.
+    The knots are densest at high θ. Interpolating across a gap between two clusters of θ would invent tasks
+    in the gap, so the widest gaps get a knot at each end.
     """
     rows, size = theta.shape
     usual = np.unique(np.append(0, size * np.linspace(0, 1, _KNOTS) ** 2).round().astype(np.int64))

@@ -50,8 +50,8 @@ def _worst(responses: list[_Response]) -> float:
 
 
 def _stalled(gains: list[float], patience: float) -> bool:
-    """Returns whether the last `patience` sweeps have all failed to get a fifth below the lowest of the
-    earlier `gains`."""
+    """Returns whether the competition has stopped converging: in none of the last `patience` sweeps was the
+    gain at least 20% below the lowest gain before them. `gains` has the players' total gain in each sweep."""
     return len(gains) > patience and min(gains[-int(patience) :]) > 0.8 * min(gains[: -int(patience)])
 
 
@@ -115,8 +115,9 @@ class Competition:
         return self.sweeps >= self._first + self._rules.sweeps
 
     def _converge(self, patience: float, shown: Stage) -> bool:
-        """Takes turns until no player can gain, and returns whether that was reached. Turns use the quick
-        search, unless the thorough one then finds a gain that it missed."""
+        """Lets the players take turns until none can gain, and returns whether that was reached. The turns
+        use the quick search for best responses, and the thorough search checks the result. If the check finds
+        a gain, the turns go on with the thorough search."""
         tolerance = max(self._rules.tolerance, _CONVERGED)
         for stages in (QUICK, THOROUGH):
             if not any(
@@ -129,12 +130,12 @@ class Competition:
         return False
 
     def _price_war(self, shown: Stage) -> None:
-        """Lets the players take turns while devices become ever more sensitive to small differences in cost.
-        If the turns do not settle on the way, the prices are restored.
+        """Speeds up a price war, in which stations undercut each other by tiny amounts and would need
+        thousands of turns to reach an equilibrium at much lower prices.
 
-        Stations that undercut each other by tiny amounts would need thousands of turns to reach an
-        equilibrium at much lower prices. Among insensitive devices (a wide blur), only a deep cut wins
-        customers.
+        The players first take turns with the devices' choice heavily smoothed (a wide blur), so that only a
+        deep price cut wins customers. The smoothing is then reduced in stages. If the turns fail to converge
+        at any stage, the original prices are restored.
         """
         before = self.price.copy()
         for blur in _WAR_BLURS:
@@ -210,8 +211,9 @@ class Competition:
         return CompetitionEnd(self.price, gain, self.sweeps)
 
     def _checked_turns(self, audit: Audit, tolerance: float) -> None:
-        """Lets the players move on their planned profits until none gains. If that takes too many turns, or
-        over a third of the plans, the prices stay as they were."""
+        """Lets the players take further turns, with profits from the `audit`'s full plans in place of the
+        fast model. The new prices are adopted only if the turns converge within `_CHECKED_SWEEPS` sweeps and
+        about a third of the audit's remaining budget."""
         price, reserve = self.price.copy(), 2 * audit.plans // 3
         with stage("Competing stations take turns on their plans") as shown:
             for sweep in range(_CHECKED_SWEEPS):

@@ -79,14 +79,16 @@ class Curves:
         return self._first[curve], self._last[curve]
 
     def knots(self, measure: Measure) -> tuple[Floats, Floats, Floats]:
-        """Returns the θ of all knots, the share that reaches each, and the area under the curve beyond it."""
+        """Returns three arrays over all curves' knots: the knot's θ, the share of the tasks or cycles (as
+        `measure` says) whose θ is at least that, and the integral of that share over all higher θ."""
         return self._theta, self._share[measure], self._area[measure]
 
     def _at(
         self, curve: Ints, cost: Floats, measure: Measure, guess: Ints | None = None
     ) -> tuple[Ints, Floats]:
-        """Returns the knot below each cost, and the share of the tasks whose θ reaches the cost. With a
-        `guess` at those knots, only the wrong ones are searched for, and they are corrected in place."""
+        """Returns the index of the knot just below each cost, and the share of the tasks or cycles whose θ
+        reaches the cost. `guess` may hold the indices from an earlier call. Only its wrong entries are then
+        searched for, and it is corrected in place."""
         theta, share = self._theta, self._share[measure]
         if (knot := guess) is None:
             knot = self._by_theta.searchsorted(pairs(curve, cost)) - 1
@@ -118,7 +120,8 @@ class Curves:
         return np.where(theta <= cost * (1 + tolerance), theta, np.nan)
 
     def eager(self) -> "Curves":
-        """Returns the curves of devices that offload at any cost. Each keeps its mean θ."""
+        """Returns curves in which every task offloads at any cost, as under a policy that ignores θ. Each
+        curve's `mean` is still that of the original."""
         ends, means = np.array([1.0, 0.0]), self.mean(np.arange(self._means.size)).tolist()
         return Curves([Curve(np.full(2, _ANY_COST), ends, ends, mean) for mean in means])
 

@@ -69,11 +69,11 @@ class PresentOffers:
         self.settle(game)
 
     def settle(self, game: NetworkGame) -> None:
-        """Finds the whole network's equilibrium at the present prices. `game` may differ from the last one in
-        its scales.
+        """Finds and stores the devices' equilibrium in the whole network at the present prices. `game`
+        replaces the stored game, from which it may differ in its congestion scale factors.
 
-        There may be several equilibria. This takes the one that a plan would, which is reached from an idle
-        network in which devices favour their own stations.
+        There may be several equilibria. To agree with the final plans, the search starts as theirs does: from
+        an idle network, with devices preferring their own station in a tie.
         """
         state = game.equilibrium(_favoured(self.price), BLUR)
         state = equilibrium(state.law, PriceTable.unfavoured(self.price), BLUR, state.level)
@@ -90,9 +90,13 @@ class PresentOffers:
 
     @property
     def exact(self) -> bool:
-        """Whether a `Deviation` gives the game's true profit. It does not if the law of congestion needs
-        scaling, or if only a part of the network responds. Nor does it if devices have one task at a time and
-        transfers take no time, since it then matters which tied tasks stay with their own station."""
+        """Whether the profit that a `Deviation` computes for a changed offer is the game's true profit.
+
+        It is only an approximation in three cases: the law of congestion needs scale factors; the network is
+        so large that only the station's neighbourhood is solved again; or devices have one task at a time and
+        can reach another place with no transfer time. In the last case δ depends on which of the tied tasks
+        stay with their own station, which a `Deviation` ignores.
+        """
         network = self.game.network
         elsewhere = (network.transfer[1:] < TIE / network.cpu[:-1].max()).any()
         return self.game.plain and len(network.devices) <= WHOLE and not (self._law.finite and elsewhere)

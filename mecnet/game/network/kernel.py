@@ -66,8 +66,9 @@ def _delays(net: Locality, work: Workspace) -> None:
 
 @inlined
 def _choose(net: Locality, work: Workspace, row: int, blur: float, reach: float) -> None:
-    """Works out how many of a class's tasks leave their devices, and how they divide among the lanes. A lane
-    that costs `reach` times the least gets none."""
+    """Writes to `work` the share of class `row` that offloads, and how that share divides among the lanes.
+    Lanes are chosen in proportion to cost^(-1/blur). A lane that costs at least `reach` times as much as the
+    cheapest gets no tasks."""
     origin, program, lanes, least = net.origin[row], net.program[row], net.leads.shape[1], math.inf
     for lane in range(lanes):
         server = net.leads[origin, lane]
@@ -137,8 +138,12 @@ def _respond(net: Locality, work: Workspace, blur: float) -> float:
 
 @inlined
 def _shift(work: Workspace, row: int, lane: int, dearer: int, kept: float, slope: float) -> float:
-    """Returns the derivative of a lane's flow by the cost of the lane `dearer`. `kept` is the share that
-    leaves the devices, over the blur, and `slope` the derivative of that share by the log of the cost."""
+    """Returns the derivative of the share of class `row` that takes `lane`, with respect to the cost of the
+    lane `dearer`. A higher cost both moves tasks to other lanes and keeps more of them on their devices.
+
+    `kept` is the class's offloaded share divided by the blur. `slope` is the derivative of the offloaded
+    share with respect to the logarithm of the cost.
+    """
     gained = work.choice[row, lane] * slope + kept * (work.choice[row, lane] - (lane == dearer))
     return float(gained * work.choice[row, dearer] / work.cost[row, dearer])
 

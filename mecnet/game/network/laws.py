@@ -20,8 +20,12 @@ from mecnet.speedup import UNLIMITED, Speedup
 
 
 class Law(ABC):
-    """A law of congestion, which turns flows of tasks into levels of congestion, and those into δ. A level is
-    the sum of `weight` times the flows to a server, leaving out a task's own device if `finite`."""
+    """A simple model of how the tasks sent to each server determine its δ.
+
+    It has two steps. First, the flows to a server are multiplied by `weight` and summed into a level of
+    congestion, such as a load or a number of other tasks. If `finite` is set, the part that comes from a
+    task's own device is left out. Second, the level gives δ.
+    """
 
     measure: ClassVar[Measure]
     """Whether flows are shares of tasks or of cycles."""
@@ -66,8 +70,8 @@ class Law(ABC):
 
     @property
     def overlap(self) -> Floats:
-        """The matrix of how much a task of one program counts in the level of congestion of each. It is 1 by
-        1 if a server has a single level."""
+        """A matrix by pair of programs: how much a task of one program adds to the level of congestion that
+        the other program's tasks meet. It is 1 by 1 if all programs at a server meet the same level."""
         return np.ones((1, 1))
 
     def _sums(self, flow: Floats) -> tuple[Floats, Floats, Floats]:
@@ -85,8 +89,9 @@ class Law(ABC):
         return np.maximum(total - one_device, 0.0)
 
     def gradient(self, flow: Floats, entries: Ints) -> tuple[Ints, Floats]:
-        """Returns the indices of the levels of congestion that each of these entries (pairs of a lane and a
-        class) adds to, and the levels' derivatives by its flow. Both have a column for each entry."""
+        """Returns the Jacobian of `caused` in sparse form, for the flows of these `entries` (pairs of a lane
+        and a class). The first array has the indices of the levels of congestion that an entry adds to, and
+        the second has those levels' derivatives by the entry's flow. Both have a column for each entry."""
         network, (total, one_device, by_lane) = self.network, self._sums(flow)
         server = network.server.take(entries)
         excluded = ratio(one_device[server] - 2 * by_lane[network.lane.take(entries)], total[server], 0.0)
@@ -103,7 +108,8 @@ class Crowding(Law):
 
 
 class Expected(Crowding):
-    """The law for expected-m, in which a task is slowed as it would be among the mean number of others."""
+    """The law for the belief expected-m. A task's slowdown is computed at the mean number of other tasks at
+    its server, as if that number were not random."""
 
     def congestion(self, server: Ints, level: Floats) -> tuple[Floats, Floats]:
         # The slowdown is linear between whole numbers of tasks.

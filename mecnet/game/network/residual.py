@@ -24,10 +24,11 @@ def sample_size(stations: int, programs: int) -> int:
 def _capped(
     network: Network, rows: Ints, outside: Floats, transfer: Floats, samples: int
 ) -> tuple[Prior, float]:
-    """Returns the prior of what these classes would pay the station for a cycle, when their cheapest other
-    place costs `outside`.
+    """Returns the prior of the most that a task of the classes `rows` would accept as the station's δ + π.
+    That is the lesser of the task's θ and `outside`, the cost of a cycle at its cheapest other place, minus
+    the `transfer` time per cycle to the station.
 
-    It also returns the mean time that a task would save by that other place.
+    It also returns the mean time that a task would save if it could offload only to that other place.
     """
     spots, weight = (np.arange(samples) + 0.5) / samples, network.tasks[rows]
     weight = weight if weight.any() else np.ones(rows.size)
@@ -73,8 +74,8 @@ def residual(network: Network, market: Market, cost: Floats, lanes: Ints, rows: 
 
 @dataclass(frozen=True, eq=False)
 class BesideCloud:
-    """The cloud as a controller must allow for it when a station plans again: devices pay the station no more
-    than the cloud costs them."""
+    """Lets a controller replan one station as if it were alone, while allowing for competition from the
+    cloud: no device pays the station more for a cycle than the cloud would cost it."""
 
     network: Network
     cloud: Floats
@@ -85,8 +86,9 @@ class BesideCloud:
     _known: dict[int, tuple[tuple[Prior, ...], Floats]] = field(default_factory=dict)
 
     def market(self, station: int, market: Market) -> Market:
-        """Returns `market` with what devices will pay capped by the cloud. A band's stretch stays as the
-        network has it."""
+        """Returns the station's `market` with each task's θ capped at its cost per cycle in the cloud. The
+        result has no shared band of its own, since the network's θ already includes the stretch that was
+        planned."""
         network = self.network
         if station not in self._known:
             rows, samples = np.flatnonzero(network.origin == station), sample_size(*network.scale.shape)

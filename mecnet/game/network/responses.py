@@ -43,7 +43,8 @@ class Rules:
 
 
 class _Climb:
-    """Raises the profit of one cache by its prices, with the BFGS method on their logarithms."""
+    """A local search for the most profitable prices of a fixed cache. It runs the BFGS method on the
+    logarithms of the prices."""
 
     def __init__(self, deviation: Deviation, start: Tried, uniform: bool) -> None:
         self._deviation, self.best, self._uniform = deviation, start, uniform
@@ -115,8 +116,9 @@ class ResponseSearch:
         return residual(network, game.markets[station], cost, lanes, rows, 1 << 12)
 
     def _demand(self, station: int, rows: Ints) -> tuple[Floats, Floats]:
-        """Returns some costs of a cycle for each program, and the cycles that the station would sell at each
-        if its rivals' prices and delays stayed fixed. `rows` are classes that include its customers."""
+        """Samples the station's demand curves, with the other servers' prices and delays fixed. Returns two
+        arrays with a row for each program: candidate values of the station's δ + π, and the cycles that it
+        would sell at each value. The classes `rows` must include all that can reach the station."""
         offers, network = self.offers, self.offers.game.network
         lanes, picked = np.nonzero(
             (network.server[:, rows] == station) & np.isfinite(network.transfer[:, rows])
@@ -137,8 +139,13 @@ class ResponseSearch:
         return asked, sold * offers.horizon
 
     def _fresh(self, deviation: Deviation, station: int) -> Iterator[tuple[Floats, Floats]]:
-        """Yields a price for every program, with the profit that it would make, for each of several shadow
-        costs of a cycle. A shadow cost stands for the station's δ, and for what one more cycle adds to it."""
+        """Yields starting points for the search that do not depend on the station's present offer. Each is a
+        price for every program, with an estimate of the profit that caching the program would add.
+
+        A starting point replaces congestion by a fixed marginal cost per cycle (a shadow cost), and prices
+        each program as a monopolist would at that cost. The shadow cost stands for δ plus the delay that one
+        more cycle causes other tasks. Its true value is unknown, so a range of values is tried.
+        """
         market, (asked, sold) = deviation.market, self._demand(station, deviation.classes)
         idle, every = 1 / market.cpu, np.arange(len(asked))
         dearest = float((asked * sold).sum() / (sold.sum() or 1.0))
@@ -207,8 +214,8 @@ class ResponseSearch:
 
 
 def _leading(climbs: list[_Climb], count: int, blur: float) -> list[_Climb]:
-    """Returns the `count` most profitable climbs, leaving out any whose cache and prices are nearly those of
-    a better one."""
+    """Returns the `count` price searches (`climbs`) with the highest profit so far. A search is left out as a
+    duplicate if a more profitable one has the same cache and nearly the same prices."""
     kept: list[_Climb] = []
     for climb in sorted(climbs, key=lambda climb: -climb.best.profit):
         price, takings = climb.best.price, climb.best.takings

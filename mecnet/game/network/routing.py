@@ -52,8 +52,13 @@ class Flows:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Routing:
-    """What devices need to choose a place. A cycle costs δ + π + transfer time/L by a route, and θ on the
-    device. A task takes the cheapest, and among ties follows the weights, or draws evenly if all are 0."""
+    """The part of a network's plan that is not in the stations' own plans: how devices break ties between
+    places, the δ and stretches that they expect in the cloud and on routes, and the flows that result.
+
+    Offloading a task of L cycles costs δ + π + transfer time/L per cycle, and keeping it costs θ. A device
+    takes the cheapest option. Among tied options it draws by the weights `split` and `stay`, or uniformly if
+    all of those are 0.
+    """
 
     split: Floats
     """The weight of each route in a tie between places, by route and program."""

@@ -136,11 +136,11 @@ def settle(
     policy: Chooser | None,
     follows_plan: bool,
 ) -> tuple[tuple[Plan, ...], Routing]:
-    """Returns the plans and routing at the devices' equilibrium under an offer, which came from `plans`.
-    `lanes` counts each station's routes.
+    """Finds the devices' equilibrium at the prices in `offer`. Returns `plans` updated with the resulting δ,
+    offloading and profit, and the routing. `lanes` is each station's number of routes.
 
-    Unless devices follow the plan, `policy` gives the choices that they make instead, or is None if those
-    have no formula.
+    The plans assume the threshold policy. If devices follow another (`follows_plan` is False), the function
+    `policy` gives their choices for `Routing.expected`. It is None if no formula gives those choices.
     """
     network, state = game.network, game.equilibrium(offer, SHARP)
     delta, cost = state.delta, network.cost(offer.price + state.delta)

@@ -53,11 +53,13 @@ def tabulate(law: Law) -> CongestionTable:
 
 
 def behind_uploads(table: CongestionTable, law: Law, level: Floats, held: Floats) -> CongestionTable:
-    """Returns the table corrected for tasks that hold admission slots on their way to the CPU: `held` slots
-    for each unit of a server's load. The congestion at the present `level` stays as it is.
+    """Returns the table of congestion corrected for tasks that occupy admission slots while still on their
+    way to the CPU. `held` is each server's mean number of such tasks per unit of load. The correction changes
+    how congestion varies with the load, but not its value at the present load, `level`.
 
-    Those tasks keep others off the CPU, so its congestion rises far more slowly with the load than the law
-    says. A station that went by the law would underestimate the tasks that a lower price wins.
+    Tasks on their way cause others to be refused, so the CPU's congestion rises far more slowly with the load
+    than the law says. Without the correction, a station would underestimate how many tasks a lower price
+    wins.
     """
     network, levels = law.network, np.log(np.maximum(_levels(table.nodes), 1e-300))
     values = (table.cubics @ np.vander(_SPOTS, increasing=True).T)[table.row]

@@ -59,8 +59,8 @@ class State:
         return self.law.delta(self.level)
 
     def error_at(self, level: Floats) -> float:
-        """Returns the sum of the squared residuals, each relative to 1 + `level`, by which two states can be
-        compared."""
+        """Returns how far this state is from equilibrium: the sum of the squares of `excess`/(1 + `level`).
+        Passing the same `level` for two states makes their errors comparable."""
         return float(((self.excess / (1 + level)) ** 2).sum())
 
 

@@ -47,8 +47,8 @@ class _Cut:
 
 @dataclass(frozen=True)
 class _End:
-    """The solved relaxation at one end of an interval of tilts. Its bound also holds for any narrower
-    limits."""
+    """The relaxation's result at one end of an interval of tilts, solved under `limits`. Its `bound` on the
+    profit stays valid in any branch that narrows those limits."""
 
     limits: _Limits
     tilt: float
@@ -134,10 +134,12 @@ class _Search:
         return [(low, middle), (middle, high)]
 
     def _crest(self, left: _End, right: _End) -> tuple[float, float]:
-        """Returns the top of the parabola that bounds the profit between two tilts, and its position from 0
-        to 1.
+        """Returns an upper bound on the profit at any tilt between `left` and `right`, and where the bound
+        peaks, as a fraction of the way from `left`. The module `relaxation` defines the tilt.
 
-        The relaxed profit plus curvature × tilt² is a maximum of linear functions, so lies below its chord.
+        The relaxed profit plus curvature × tilt² is convex in the tilt, being a maximum of linear functions,
+        so it lies below its chord. Subtracting curvature × tilt² from that chord gives a parabola, whose top
+        is the bound.
         """
         bulge, rise = self._congestion.curvature * (right.tilt - left.tilt) ** 2, right.bound - left.bound
         along = min(max((1 + rise / bulge) / 2, 0.0), 1.0)
@@ -255,8 +257,13 @@ class _Search:
             self._best = outcome
 
     def _irregular(self, limits: _Limits, relaxed: Relaxed) -> _Cut | None:
-        """Returns a cut through the prior whose revenue dips most between the two knots that the relaxation
-        mixes."""
+        """Returns a branching that splits one program's range of knots in two, or None if no program needs
+        that.
+
+        The relaxation may mix two distant points of a sampled demand curve. Where revenue is not concave
+        between them, the mixture earns more than any single price could. The program with the largest such
+        error is split between its two points, so that neither branch contains the mixture.
+        """
         game, stack, tabled = self._game, self._game.demand.stack, self._game.demand.tabled
         if stack is None:
             return None

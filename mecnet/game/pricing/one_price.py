@@ -1,8 +1,9 @@
 """The best uniform price for a cache, under a belief for which branch and bound does not apply.
 
-Each price tried needs an equilibrium, so prices that cannot win are skipped: a higher price sells no more
-cycles than a lower one, a lower one causes no less delay, and no price sells more than the CPU has. A limit
-on admission is the exception: a price that keeps small tasks away frees their slots for large ones.
+Trying a price means solving an equilibrium, so ranges of prices are skipped when an upper bound shows that
+they cannot win. The bound rests on three facts: raising the price sells no more cycles, lowering it causes no
+less delay, and sales cannot exceed the CPU's capacity. Under a limit on admission a higher price can sell
+more cycles, since it keeps small tasks away and frees their slots for large ones.
 """
 
 import math
@@ -62,8 +63,9 @@ class _Trials:
         return revenue - self._cost
 
     def summit(self, low: float, high: float) -> float:
-        """Returns a tighter `ceiling` between two tried prices on either side of the best one. It assumes
-        that a smooth profit is concave there."""
+        """Returns an upper bound on the profit between the tried prices `low` and `high`, which bracket the
+        best price so far. It tightens `ceiling` by assuming that the profit is concave there, unless the game
+        may have several peaks."""
         between = [price for price in self._outcomes if low < price < high]
         ceiling = self.ceiling(low, high)
         if self._game.multimodal or not between:
@@ -113,8 +115,9 @@ def _capacity(game: Game) -> float:
 
 
 def _kinks(game: Game, cached: Bools) -> list[float]:
-    """Returns the uniform prices at which all the tasks of an atom just offload, if they are few enough to
-    try."""
+    """Returns the uniform prices at which the profit may have a sharp peak. For each atom of θ, that is the
+    highest price at which all the atom's tasks still offload. The list is empty if there are more than
+    `_ATOMS` atoms, or if the profit is known to have one peak."""
     prices = []
     for atom in game.demand.atoms if game.demand.atoms.size <= _ATOMS and game.multimodal else ():
         offload = game.demand.share(np.full(cached.size, atom)) * cached

@@ -97,7 +97,9 @@ class QueueingCost:
 
 
 class Answer(NamedTuple):
-    """The station's best fractional cache and offloading, at the tolls that go with the load `assumed`."""
+    """The station's best fractional cache and offloading when congestion is replaced by fixed tolls. The
+    tolls are the marginal costs of congestion at the load `assumed`, and `load` is the load that this choice
+    really causes."""
 
     assumed: float
     taken: Floats
@@ -112,8 +114,11 @@ class Answer(NamedTuple):
 
 @dataclass(frozen=True)
 class Relaxed:
-    """The relaxation's optimum at one tilt. It mixes two answers: `heavy`, with the higher load, in the share
-    `weight`, and `light` for the rest."""
+    """The relaxation's optimum at one tilt, with the upper `bound` on the profit that it proves.
+
+    The load of the station's best `Answer` jumps as the tolls change, so the optimum is a weighted mean of
+    two answers. `heavy` has the higher load and the weight `weight`, and `light` has the rest of the weight.
+    """
 
     bound: float
     outward: float
@@ -169,11 +174,11 @@ class Relaxation:
         return Answer(assumed, taken, point, worth, totals, load, gross)
 
     def _value(self, gross: float, load: float, tilt: float, tangent: float | None = None) -> float:
-        """Returns the relaxed profit, with the convex cost of congestion replaced by its tangent at some
-        load.
+        """Returns the relaxed profit: the `gross` profit minus the cost of congestion at this load and tilt.
 
-        No plan's load is below the absolute value of its tilt, and a tangent below that would make a toll
-        negative.
+        The cost's convex part is replaced by its tangent at the load `tangent`. By default that is `load`,
+        raised to |tilt| if it is lower: no real plan has a load below |tilt|, and a tangent there would make
+        a toll negative.
         """
         congestion = self._congestion
         at = max(load, abs(tilt)) if tangent is None else tangent

@@ -115,8 +115,12 @@ def _ascend(game: Game, cached: Bools, beat: float) -> Outcome:
 
 
 def _answer(game: Game, tolls: Tolls, present: Point) -> Point:
-    """Returns the offloading that earns the station most at these tolls. The time that devices save, which
-    earns the tolls' `rebate`, is taken at the `present` thresholds."""
+    """Returns the offloading that earns the station most at these tolls.
+
+    In a closed stream the station also gains `tolls.rebate` for each second that a device saves. That gain is
+    deducted from the toll per cycle, taking the time saved by one more cycle to be the program's `present`
+    threshold.
+    """
     answer = game.respond(tolls.per_cycle, tolls.per_task)
     if not tolls.rebate:
         return answer
@@ -125,8 +129,12 @@ def _answer(game: Game, tolls: Tolls, present: Point) -> Point:
 
 
 def _target(game: Game, outcome: Outcome) -> Floats:
-    """Returns the offloading probabilities to move towards. They are the best response to the present tolls,
-    after scaling those tolls to the level that the response itself causes."""
+    """Returns the offloading probabilities that the price search should step towards from `outcome`.
+
+    The station's best response to the present tolls would overshoot, since the tolls rise with offloading. So
+    the tolls' part due to congestion is multiplied by one common factor, chosen so that the best response
+    causes the same mean toll as it assumed.
+    """
     cached, cycles = outcome.cached, game.queue.cycles * outcome.cached
     trickle = 1e-3 * game.respond(game.floor, 0.0).offload * cached
     point = game.demand.at(outcome.offload if outcome.offload.any() else trickle)

@@ -1,5 +1,5 @@
-"""The search for one price for all programs. When they share δ too they share one threshold, so the search
-has only one dimension."""
+"""The search for the best uniform price when all programs have the same δ. They then have the same threshold,
+δ + π, so the search has only one dimension."""
 
 import math
 from functools import lru_cache
@@ -20,12 +20,13 @@ _ENTRIES = 8_000_000
 
 
 class Ladder:
-    """Numbers every pair of a common threshold and a tie probability by a position, from the most offloading
-    to none.
+    """Maps one real number, the position, to a threshold and a tie probability that all programs share.
+    Offloading jumps when a threshold crosses an atom of θ, but it falls continuously with the position, so a
+    search can run over positions.
 
-    The marks are the atoms of θ and the two extreme thresholds. From an even position to the next, the
-    threshold stays on a mark while the tie probability falls from 1 to 0. From an odd position, the threshold
-    rises to the next mark. Offloading is therefore continuous in the position.
+    The marks are the atoms of θ and the lowest and highest useful thresholds, in rising order. From position
+    2k to 2k + 1, the threshold stays at mark k while the tie probability falls from 1 to 0. From 2k + 1 to 2k
+    + 2, the threshold rises to the next mark.
     """
 
     def __init__(self, game: Game) -> None:
@@ -136,8 +137,8 @@ def scan(game: Game, *, gap: float, budget: int, cache: Bools | None = None) -> 
 
 
 def _delta(game: Game, offload: Floats, cycles: Floats) -> Floats:
-    """Returns δ for arrays of the offloaded share of the tasks and the offloaded cycles per task. The load is
-    linear in these, so it is scaled from its value for one unit."""
+    """Returns δ for many candidate plans at once. `offload` is each plan's offloaded share of the tasks, and
+    `cycles` its offloaded cycles averaged over all tasks."""
     unit = Totals(1.0, 1.0, 0.0)
     if game.formula.certificate == "queueing":
         speedup = game.market.speedup

@@ -131,13 +131,16 @@ def from_samples(
     continuous: bool = False,
     again: Callable[[], Empirical] | None = None,
 ) -> Empirical:
-    """Returns the prior of equally likely samples of θ. Give each its `workload` if the two are dependent.
+    """Builds a prior from equally likely samples of θ. If θ depends on the workload, pass each sample's
+    `workload` too.
 
-    The samples are the distribution itself, unless `continuous` says that they are points of a smooth
-    model. Those are thinned to a few hundred or thousand knots, and only a value that recurs stays an atom.
+    By default the samples are the exact, discrete distribution. With `continuous` they are draws from a
+    smooth one: they are thinned to a few hundred or thousand knots, and only a value that recurs stays an
+    atom.
 
-    The bands of workloads take far more time and memory than the rest, and few formulas read them. With
-    `again`, a function that repeats this call without it, they are made only when they are asked for.
+    `Empirical.bands`, the distribution of workloads in each range of θ, takes far more time and memory than
+    the rest, and few formulas read it. To build it only on demand, pass as `again` a function that repeats
+    this call without `again`.
     """
     theta = np.asarray(theta, dtype=float)
     if theta.ndim != 1 or theta.size == 0 or not np.isfinite(theta).all():
@@ -182,12 +185,13 @@ def _grid(samples: int) -> Ints:
 
 
 def _cells(theta: Floats, continuous: bool) -> tuple[Floats, Ints, Bools]:
-    """Cuts samples of θ, in falling order, into cells. Returns the samples, the ranks of the cuts, and which
-    cuts border an atom.
+    """Divides samples of θ, in falling order, into the intervals (cells) between a prior's knots. Returns the
+    samples, the ranks of the cells' boundaries, and a mask of the boundaries that border an atom.
 
-    Samples that differ only by rounding are merged into one atom, as devices see them. A chain of such
-    samples may span more than devices count as a tie. Such a chain is not merged, and more of its samples
-    must be equal to make an atom, since rounding alone makes some of them equal.
+    Consecutive samples that differ only by rounding are set equal, since devices treat them as tied. The
+    exception is a run of such samples whose whole span is wider than a tie. That run is a narrow density and
+    is left as it is. With `continuous`, it takes more equal samples to make an atom there, since rounding
+    alone makes some equal.
     """
     apart = theta[:-1] - theta[1:] > _ROUNDING * np.abs(theta[1:])
     if continuous and apart.all():

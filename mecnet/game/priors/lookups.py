@@ -1,8 +1,9 @@
-"""Compiled look-ups in tables that are laid end to end.
+"""Compiled look-ups in the tables of many programs' sampled priors, which are concatenated into one array.
 
-`knots` has a row for each column of the tables, and `spans` gives each program's first and last knots. Each
-function reads its arguments from the first rows of `values` and writes its answers to the others. The
-columns of `values` run over the programs, any number of times.
+That array, `knots`, has a row for each quantity, such as the threshold, and a column for each knot. `spans`
+gives each program's first and last columns. Each function reads its inputs from the first rows of `values`
+and writes its results to the remaining rows. `values` has a column for each program, and may repeat that set
+of columns to make several queries at once.
 """
 
 from mecnet.arrays import Bools, Floats, Ints
@@ -13,8 +14,9 @@ OFFLOAD, WORK, THRESHOLD, SAVING = range(4)
 
 @inlined
 def _first(knots: Floats, row: int, sign: float, low: int, high: int, value: float, beyond: bool) -> int:
-    """Returns the first knot from `low` to `high` that reaches the value, or goes `beyond` it, and `high` + 1
-    if none does. `sign` is -1 for a row that falls."""
+    """Finds by bisection the first index from `low` to `high` at which `knots[row]` reaches `value`, or
+    strictly passes it if `beyond` is set. Returns `high` + 1 if there is none. `sign` is 1 for a rising row
+    and -1 for a falling one."""
     high += 1
     while low < high:
         middle = (low + high) >> 1
@@ -49,8 +51,9 @@ def points_at(knots: Floats, spans: Ints, values: Floats) -> None:
 
 @compiled
 def sums_at(knots: Floats, spans: Ints, programs: Ints, values: Floats) -> None:
-    """Interpolates the remaining rows of `knots` at each offloading probability in the first row of `values`.
-    Only the columns listed in `programs` are filled, and `spans` has a row for each of those."""
+    """Interpolates each listed program's table at its offloading probability, which is in the first row of
+    `values`. Every further row of `knots` is interpolated into the same row of `values`. `spans[i]` gives the
+    first and last knots of `programs[i]`, and other programs' columns are left unchanged."""
     for i, j in enumerate(programs):
         first, last, offload = spans[i, 0], spans[i, 1], max(values[OFFLOAD, j], 0.0)
         end = min(max(_first(knots, OFFLOAD, 1.0, first, last, offload, False), first + 1), last)

@@ -87,9 +87,9 @@ def poisson(speedup: Speedup, load: float, places: int | None = None, uploading:
 
 @lru_cache(maxsize=64)
 def _head(speedup: Speedup, states: int) -> tuple[Ints, Floats, Floats]:
-    """Returns three arrays over the chain's first `states`, from the highest state down to the empty one: the
-    number of steps up to the state numbered `states`, Σ log φ over those steps, and the congestion that a
-    task meets if it arrives in the state."""
+    """Precomputes what `_chain` needs for the states with fewer than `states` tasks. Returns three arrays
+    over n = `states` - 1 down to 0: the distance `states` - n, the sum of log φ(k) for n < k ≤ `states`, and
+    the congestion of a task that arrives to find n others."""
     count = np.arange(states, 0, -1)
     return count[::-1], np.log(speedup(count)).cumsum(), speedup.slowdown(count) - 1
 
@@ -159,8 +159,9 @@ def closed(
     """Returns the steady state that a task meets in a closed stream with `others` other devices. Each device
     alternates between `service` seconds of work for the CPU and `away` seconds elsewhere.
 
-    This is what mean value analysis gives, without its pass over every population. On cores, only the states
-    within ten standard deviations of the mode count. A slower curve can have its modes anywhere above that.
+    The result equals that of mean value analysis, but is summed directly over the number of tasks present.
+    For plain cores, the sum covers only ten standard deviations on either side of the most likely number. Any
+    other speed-up curve may make higher numbers likely, so the sum then has no upper cut-off.
     """
     most = others if places is None else min(places, others)
     if service <= 0 or away <= 0:
@@ -180,11 +181,12 @@ def closed(
 
 
 def regularity(devices: int, utilisation: float, variance: float) -> float:
-    """Returns the ratio of the queueing delay with periodic devices of random phase to that in a Poisson
-    stream of equal load.
+    """Returns the factor by which periodic arrivals shorten the queueing delay, compared with Poisson
+    arrivals at the same load. Each device has its own random phase.
 
-    `variance` is that of a device's work at a tick, divided by its mean square. At 0 this is Eckberg's nD/D/1
-    queue, and at 1 a Poisson stream less a device's own share; in between it interpolates.
+    `variance` is the variance of the work that a device sends in one period, divided by that work's mean
+    square. At 0 the result is that of Eckberg's nD/D/1 queue. At 1 it is that of Poisson arrivals, corrected
+    for a task not waiting behind its own device. In between it is interpolated linearly.
     """
     if utilisation >= 1 or utilisation <= 0:
         return 1.0

@@ -220,7 +220,9 @@ class Prediction:
 
     @property
     def _one_channel_formula(self) -> bool:
-        """Whether the wait for a channel has an exact formula: Pollaczek and Khinchine's, or a round's."""
+        """Whether the wait for a channel has an exact formula. That needs a single channel, unlimited
+        admission, no device queues, and either rounds or Poisson arrivals (the Pollaczek–Khinchine formula).
+        """
         plain = isinstance(self._market.process, Rounds | Poisson) and self._queue.places is None
         return plain and self._queue.channels == 1 and not self._response
 

@@ -76,11 +76,12 @@ class Queue:
 
     @cached_property
     def _ticks(self) -> tuple[Market, float]:
-        """The market with as many devices as a periodic stream's rate needs, and the chance that each gets a
-        task at a tick.
+        """An equivalent market in which no device of a periodic stream gets more than one task a period, and
+        the probability that a device gets a task in a period.
 
-        A device gets at most one task a tick, so a higher rate, as from a crowd or from other stations, means
-        more devices. Their work still varies, which makes the wait grow without limit towards a load of 1.
+        The market's rate can exceed one task a period, as when other stations send it tasks. The excess is
+        modelled as more devices. Their work is still random, so the wait still grows without limit as the
+        load nears 1.
         """
         market, process = self.market, self.market.process
         assert isinstance(process, Periodic)
@@ -185,10 +186,10 @@ class Queue:
         return waits * (self._damped(gain, congestion, totals) / gain) if gain > 0 else waits
 
     def _damped(self, gain: float, congestion: float, totals: Totals) -> float:
-        """Corrects `gain` for a finite number of devices or admission slots. `gain` is the ratio of the
-        scheduler's mean wait to that of processor sharing.
+        """Returns the ratio of the scheduler's mean wait to that of processor sharing, when the number of
+        devices or of admission slots is finite. `gain` is that ratio for an unlimited Poisson stream.
 
-        On a saturated station the scheduler cannot change the mean wait, and the result is 1.
+        The result tends to 1 as the station saturates, since the scheduler then cannot change the mean wait.
         """
         market, cores = self.market, self.market.speedup.capacity
         if isinstance(market.process, Open):
@@ -229,11 +230,11 @@ class Queue:
         return float(speedup.slowdown(math.exp(present))) - 1
 
     def _filling(self, share: float, load: float, variance: float) -> float:
-        """Raises `share`, the ratio of a periodic stream's wait to a Poisson stream's, towards 1 as the load
-        nears 1.
+        """Corrects `share`, the ratio of a periodic stream's wait to a Poisson stream's, for a limit on
+        admission.
 
-        At that load any variance lets the queue's length wander over all the admission slots, as in a Poisson
-        stream.
+        As the load nears 1, any `variance` in the work makes the queue's length wander over all the admission
+        slots, just as it does in a Poisson stream. The corrected ratio therefore tends to 1.
         """
         if not self.places or load >= 1 or load * variance < 1e-100:
             return share

@@ -16,13 +16,15 @@ class SlotTimes(NamedTuple):
     gap: float
 
     def waits(self, fluid: Floats, alone: Floats, weights: Floats) -> Floats:
-        """Returns each program's queueing delay on the slotted uplink, by scaling its delay on a `fluid`
-        band, which has no slots. `alone` is its upload time on an idle band, and `weights` its share of the
+        """Returns each program's queueing delay on the slotted uplink, when uploads begin together. It scales
+        down `fluid`, their delay on a band without slots, because waiting for a chance to transmit spreads
+        their starts. `alone` is each program's upload time on an idle band, and `weights` its share of the
         uploads.
 
-        Work W that arrives over a time D, in pieces of b, waits w with w·(w + D − W) = b·W. That joins a
-        steady queue's b·ρ/(1 − ρ) to the W − D of an overloaded one. Uploads that fit a slot go one after
-        another and not all at once, which halves the backlog's part of the wait.
+        Let W be the mean of `fluid`, b the mean of `alone`, and D = `scatter` + `gap` the time over which the
+        starts are spread. The mean wait w solves w·(w + D − W) = b·W. For W well below D this gives a steady
+        queue's b·ρ/(1 − ρ), with ρ = W/D. For W well above D it gives the backlog W − D. Uploads that fit in
+        one slot are served in turn instead of sharing the band, which halves the wait due to that backlog.
         """
         if not (np.isfinite(fluid).all() and weights @ fluid > 0):
             return fluid

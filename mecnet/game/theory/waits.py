@@ -40,7 +40,8 @@ class Offered(NamedTuple):
 
 
 class _Levels(NamedTuple):
-    """Tasks, cycles and squared cycles in each class, from the first served to the last."""
+    """The offered tasks, cycles and squared cycles of each priority class, in the order in which the
+    scheduler serves the classes."""
 
     tasks: Floats
     work: Floats
@@ -174,14 +175,16 @@ def _free(utilisation: Floats) -> Floats:
 
 
 def _pooling(cores: int, utilisation: Floats) -> Floats:
-    """Returns the ratio of the wait on several cores to that on one as fast as all, as M/M/c is to M/M/1."""
+    """Returns the factor that turns a single core's queueing delay into that of `cores` such cores with a
+    common queue, at the same utilisation. It is the ratio of the M/M/c wait to the M/M/1 wait."""
     if cores == 1:
         return 1 / np.maximum(utilisation, 1.0)
     return ratio(erlang_c(cores, cores * utilisation), cores * utilisation, 0.0)
 
 
 def _in_turn(devices: int, cores: int, levels: _Levels) -> Floats:
-    """Returns each class's wait for the work ahead of it. On c cores, the first c tasks do not wait."""
+    """Returns each priority class's mean queueing delay, in cycles, when a round's tasks all join at once and
+    are served in order of class. On c cores, the first c tasks do not wait."""
     others = max(devices - 1, 0)
     if cores == 1:
         return np.asarray(others * (levels.work.cumsum() - levels.work / 2))

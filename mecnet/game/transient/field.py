@@ -20,8 +20,8 @@ _LEAST_SPAN = 1e-5  # Below this, rounding would swamp the differences that are 
 
 @dataclass(frozen=True)
 class Sharing:
-    """The tasks that one task may share the CPU with: each of `others` devices independently has one there or
-    not."""
+    """How much a task is slowed by sharing the CPU with a binomial number of other tasks. Each of the
+    `others` devices independently has one task at the CPU or none."""
 
     others: float
     speedup: Speedup
@@ -64,15 +64,21 @@ class Field:
         """`backlog` is the work present at each edge."""
 
     def _remaining(self, age: Floats, larger: Ints) -> tuple[Floats, Floats]:
-        """Returns the work left of each cell's tasks once each has received `age` of service, and the
-        integral of that over greater ages. Columns are cells."""
+        """Returns the work still left of the tasks that joined in each cell of time, once each task has
+        received `age` of service. It also returns the integral of that work over all greater ages.
+
+        The arrays have a column for each cell. `larger` is the index of the first task size that is at least
+        `age`.
+        """
         entry = larger + np.arange(len(self.tasks)) * (len(self.sizes) + 1)
         count, first, second = (moment.take(entry) for moment in self._moments)
         left = first - age * count
         return left, (second - age * (first + left)) / 2
 
     def _backlog(self, spans: Floats) -> tuple[Floats, Floats]:
-        """Returns the work present at each edge between cells, and its derivatives by the spans."""
+        """Returns the unfinished work at the CPU at each boundary between cells of time, and its Jacobian
+        with respect to `spans`. A cell's span is the service that each task present receives during that
+        cell."""
         edges = np.append(0.0, spans.cumsum())
         age = np.maximum(edges[:, None] - edges, 0)
         larger = np.searchsorted(self.sizes, age)

@@ -24,12 +24,13 @@ class TimeCells(NamedTuple):
 
 
 def cut(joining: Floats, turn: Floats, mass: Floats, count: int) -> TimeCells:
-    """Cuts time into about `count` cells, each with a similar share of the `mass` of the tasks `joining` the
-    CPU. Cells are finer at both ends, where the density changes most.
+    """Divides a round into about `count` intervals (cells) of time, and assigns the tasks to them. `joining`
+    is when each task reaches the CPU, and `mass` is its weight. Cells hold similar weights, but less at the
+    start and the end, where the arrival rate changes most.
 
-    A long gap between tasks gets cells of its own, so that no task is spread into it. Tasks that join
-    together are ordered by `turn`, which gives each of their cells an even mix of programs, however those are
-    listed.
+    A long gap between arrivals gets empty cells, since the model spreads a cell's tasks over its whole
+    length. Simultaneous tasks may fill several cells. They are sorted by `turn`, so that each of those cells
+    gets an even mix of programs, in whatever order the programs are listed.
     """
     order = stable_order(joining)
     if not np.diff(joining[order]).all():

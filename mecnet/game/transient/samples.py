@@ -96,7 +96,9 @@ class Uploads:
 
 @lru_cache(maxsize=4)
 def _upload_sums(uploads: Uploads, programs: int, on_band: bool) -> tuple[Floats, Floats]:
-    """Returns a table from shares of the tasks to their upload time. Program j's shares are offset by 2j."""
+    """Returns the x and y values from which `Uploads.seconds` interpolates: offloading probabilities, and the
+    mean upload time per task at each, counting local tasks as 0. Program j's probabilities have 2j added, so
+    that all programs fit in one rising table."""
     shares, sums = [], []
     for program in range(programs):
         sample = uploads.sample(program)

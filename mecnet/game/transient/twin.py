@@ -27,10 +27,11 @@ _PROBED = np.array([_exponential(mean) for mean in PROBES]).T
 
 
 def at_sizes(by_probe: Floats, sizes: Floats) -> Floats:
-    """Interpolates values by cell of time and probe size (`PROBES`) to values by cell and task size. `sizes`
-    has a row for each cell, in units of the twin's mean size.
+    """Interpolates results for the test tasks of `PROBES` to tasks of the given sizes. `by_probe` and `sizes`
+    both have a row for each cell of time, and sizes are in units of the exponential twin's mean size.
 
-    A task of size L is matched by an exponential one with the mean L/2, as the twin's other tasks are.
+    A task of fixed size L takes the result of an exponential test task with the mean L/2. That is the rule
+    E[L²]/(2·E[L]) by which the twin's own mean size is chosen.
     """
     position = np.interp(np.log(np.maximum(sizes / 2, PROBES[0])), np.log(PROBES), np.arange(len(PROBES)))
     below = np.minimum(position.astype(np.int64), len(PROBES) - 2)
@@ -40,11 +41,11 @@ def at_sizes(by_probe: Floats, sizes: Floats) -> Floats:
 
 
 def _mean_sizes(field: Field) -> Floats:
-    """Returns the exponential twin's mean task size in each cell. It is E[L²]/(2·E[L]), at which the twin's
-    work is as variable as the real work.
+    """Returns, for each cell of time, the mean size of the exponential tasks that stand in for the real ones.
+    The size is E[L²]/(2·E[L]), which makes their work as variable as the real work.
 
-    The mean is over the work that joins and the work still present. A very crowded twin gets fewer, larger
-    tasks.
+    The moments cover both the work that joins in the cell and the work left from earlier cells. If very many
+    tasks would be present at once, all the sizes are scaled up, so that the Markov chain needs fewer states.
     """
     halves = (field.tasks @ field.sizes**2 / 2).tolist()
     size, means = sum(halves) / field.work.sum(), []
@@ -58,11 +59,13 @@ def _mean_sizes(field: Field) -> Floats:
 
 
 def exact_waits(duration: Floats, joining: Floats, sharing: Sharing, states: int) -> Floats:
-    """Returns the mean wait among a binomial number of tasks of mean size 1, by cell and probe.
+    """Returns the mean queueing delay of each test task of `PROBES`, by cell of time, when the other tasks
+    are exponential with mean 1 and each of m other devices sends at most one.
 
-    The chain has a Poisson number. The mean of a function of m trials is a contour integral of its Poisson
-    mean, and the two-point Gauss rule for that integral, which is exact for cubics, has its nodes at
-    (m - 1 ± i·√(m - 1))/m times the rate. So the chain runs at that complex rate.
+    The number of arrivals is thus binomial, but `chain.solve` assumes Poisson arrivals. A binomial mean can
+    be written as a contour integral of the Poisson mean over complex arrival rates. The two-point Gauss rule
+    for that integral, which is exact for cubics, needs the rate times (m - 1 ± i·√(m - 1))/m. Those two rates
+    are conjugates, so one solution of the chain at a complex rate gives both.
     """
     root = max(sharing.others - 1, 1e-6) ** 0.5
     offered = joining * (root**2 + 1j * root) / (root**2 + 1)
