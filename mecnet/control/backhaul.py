@@ -12,8 +12,8 @@ from mecnet.engines.plane import DataPlane
 def fair_rates(flow: Ints, link: Ints, capacity: Floats) -> Floats:
     """Returns each flow's max-min fair rate, by progressive filling. Flow `flow[k]` crosses link `link[k]`.
 
-    All rates rise together. A link is full when they reach its spare capacity over its number of rising
-    flows. It stops those flows at that rate, unless another link stops one of them sooner.
+    The rates of all flows rise together from 0. When a link's capacity is used up, the flows that cross it
+    are fixed at their present rate, and the other flows keep rising.
     """
     rates = np.full(len(capacity), np.inf)
     spare = capacity.copy()

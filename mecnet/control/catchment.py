@@ -1,6 +1,6 @@
-"""The requests that a station can expect where tasks have several places to go.
+"""Predicts the requests that a station gets in a network where tasks can choose among several places.
 
-They depend on what the other places offer, so they are worked out anew whenever an offer changes.
+The requests depend on what the other places offer, so they are worked out anew whenever an offer changes.
 """
 
 from typing import NamedTuple

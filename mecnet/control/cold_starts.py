@@ -31,8 +31,8 @@ class Hits(NamedTuple):
 
 @lru_cache(maxsize=4)
 def opening_prices(setup: Setup) -> tuple[Plan, ...]:
-    """Returns each station's opening plan. For a station that installs programs at a miss, that is a price
-    list for every program that fits."""
+    """Returns each station's opening plan. A station that installs a program whenever a task misses it may
+    come to hold any program, so its plan has a price for every program that fits its storage."""
     if setup.routing:
         return setup.routing.price_lists or setup.plans
     model, plans = setup.model, list(setup.plans)
@@ -57,10 +57,12 @@ def installation_costs(
 
 
 def _opening_bias(setup: Setup, station: int, held: Floats, rate: Floats, orders: Floats) -> float:
-    """Estimates the most that the opening cache shifts any program's hit ratio after the warm-up.
+    """Estimates the largest error in any program's measured hit ratio that comes from the initial contents of
+    the cache, which the long-run prediction ignores.
 
-    A program stays cached or uncached, as it started, until its first task or until misses have replaced the
-    cache.
+    `held` is each program's long-run probability of being cached. The initial difference from it is taken to
+    decay exponentially, at the program's task `rate` or at the rate at which misses replace the cache,
+    whichever is higher. The difference is averaged over the time after the warm-up.
     """
     scenario, control = setup.scenario, setup.model.control
     opening = setup.plans[station].cached & (not (control and control.start_empty))

@@ -201,8 +201,8 @@ class Reviewer:
             self._offering.follow(plan)
 
     def _facing(self, situation: Situation | None) -> Market:
-        """Returns the station's market, less the tasks that the cloud or competing stations would take from
-        it."""
+        """Returns the station's residual market: its demand without the tasks that would go to the cloud or
+        to competing stations instead."""
         number, market = self._station.number, self._market
         if situation and self._model.game.competing:
             return replace(situation.search.residual(number), cost=market.cost)
@@ -258,8 +258,8 @@ class Reviewer:
         return Waits(busy / horizon, times / horizon, pending)
 
     def _ahead(self, market: Market) -> Market:
-        """Returns the market for the planning horizon only, in which programs that are already paid for cost
-        nothing."""
+        """Returns the market to plan the rest of the run with. Its duration is the planning horizon, its CPU
+        has the station's present speed, and programs that the station has already paid for cost nothing."""
         assert not isinstance(market.process, Rounds)
         left = market.process.duration * self._horizon() / self._scenario.duration
         cost = np.where(among(self._station.paid, market), 0.0, market.cost)

@@ -39,7 +39,9 @@ _RARER_ALARMS = 1000
 
 
 class Pull(NamedTuple):
-    """For each program, the requests that a station can expect in a period, per task of its own devices."""
+    """The requests that a station in a network can expect for each program during a review period, divided by
+    the number of such tasks that its own devices have. Dividing the observed requests by this ratio estimates
+    its own devices' demand."""
 
     offered: Floats
     """The requests from all cells' devices, averaged over the time that the program was on offer."""
@@ -64,8 +66,8 @@ def coverage(setup: Setup, market: Market) -> Floats:
 
 @lru_cache(maxsize=1024)
 def _covered(market: Market) -> Floats:
-    """Returns the share of each program's tasks that is in coverage. Those out of coverage are the lowest
-    atom of the program's prior."""
+    """Returns the share of each program's tasks that is in radio coverage. Tasks out of coverage all have the
+    lowest θ of the program's prior, so this is the probability of a θ above that value."""
     assert market.uploads is not None
     demand, ones = demand_of(market.priors), np.ones(market.popularity.size)
     lacking = [not np.isfinite(market.uploads.sample(program).theta).all() for program in range(ones.size)]
@@ -74,8 +76,12 @@ def _covered(market: Market) -> Floats:
 
 @lru_cache(maxsize=256)
 def _elasticity(market: Market, thresholds: tuple[float, ...]) -> Floats:
-    """Returns each program's elasticity e of the offloaded share to demand. With u times as many tasks,
-    devices' queues are longer, so they offload u^e times the share."""
+    """Returns, for each program, the elasticity e of the share of tasks that offloads with respect to the
+    task rate.
+
+    More tasks lengthen the queues at devices' CPUs, which makes offloading more attractive. Multiplying the
+    rate by u multiplies the offloaded share by about u^e.
+    """
     assert isinstance(market.process, Open)
     busier = replace(market, process=replace(market.process, rate=market.process.rate * _STEP))
     low, high = (predict_at(one, np.array(thresholds)).offload for one in (market, busier))
@@ -92,9 +98,10 @@ def _surveyed(setup: Setup, time: float) -> tuple[Market, ...]:
 class DemandEstimate:
     """One station's estimate of the rate at which its own devices get tasks of each program.
 
-    A station hears of every task in coverage whose program is not on offer. Of the other tasks it hears only
-    of those that the policy sends it, unless it installs programs at a miss. Every attribute but the raw
-    counts is corrected for the tasks that it does not hear of.
+    The station observes only some tasks. If a program is not on offer, it hears of each task in coverage as a
+    miss. If a program is on offer, it hears only of the tasks that are offloaded to it, except that a station
+    that installs programs at a miss hears of them all. `requests` and `misses` are raw counts, and the
+    estimates are scaled up for the tasks that go unobserved.
     """
 
     def __init__(self, setup: Setup, station: int, period: float, memory: float) -> None:
@@ -139,11 +146,13 @@ class DemandEstimate:
         self._at_cpu = self._tasks = 0.0
 
     def _doubt(self, planned: Floats) -> Floats:
-        """Returns, for each program, the relative variance of the share that devices really offload around
-        the planned share.
+        """Returns, for each program, how uncertain the `planned` offloading share is, as a variance divided
+        by the share's square. The test for a change in demand allows for this much error.
 
-        Devices that keep a drawn CPU or position are a finite sample. At worst, each sends all its tasks or
-        none.
+        If each device keeps one drawn CPU speed or position, the devices are a finite sample of the
+        distribution that the plan assumed. The variance is that of the worst case, in which a device offloads
+        either all its tasks or none. Device queues add a fixed error, since the plan estimates their effect
+        by sampling.
         """
         drawn = self._setup.model.unequal_devices and self._setup.scenario.theta is None
         by_theta = self._regardless is None and not self._sees_all
@@ -155,8 +164,12 @@ class DemandEstimate:
         self._offers, self._offered_for = offers, market
 
     def _without_backlog(self, implied: Floats, visible: Bools, sightings: int) -> Floats:
-        """Corrects the numbers of tasks `implied` by the requests for devices' queues: busier devices offload
-        a larger share than was planned."""
+        """Corrects each program's estimated number of tasks for the effect of queues at the devices.
+
+        `implied` is the requests scaled up by the planned offloading share. When demand is higher than
+        planned, devices have longer queues and offload a larger share, so `implied` is too high. With lower
+        demand it is too low.
+        """
         market = self._offered_for
         if not (self._queued and self._offers and market.has_queues and isinstance(market.process, Open)):
             return implied
@@ -173,8 +186,12 @@ class DemandEstimate:
         return corrected
 
     def _backlogs_are_filling(self, now: float) -> bool:
-        """Whether overloaded devices' queues grow too slowly towards the length at which the devices offload.
-        The planned offloading share is a mean over the run, and then says nothing about this period."""
+        """Whether overloaded devices take so long to build up their queues that this period's requests are no
+        measure of demand.
+
+        An overloaded device offloads more as its CPU's queue grows. The planned offloading share is a mean
+        over the whole run, so it does not describe a single period if that growth is slow.
+        """
         market = self._offered_for
         if not (self._queued and self._offers and isinstance(market.process, Open)):
             return False
@@ -199,8 +216,8 @@ class DemandEstimate:
         return predict(market, np.where(np.isnan(offers), 0.0, self._offloading(offers)))
 
     def _visibility(self, program: Ints, offered: Bools, probability: Floats, pull: Pull | None) -> Floats:
-        """Returns how many tasks of each `program` the station hears of, per task that its own devices
-        have."""
+        """Returns, for each entry of `program`, the expected number of tasks that the station observes for
+        each task that its own devices have. It can exceed 1 if other stations' devices send tasks here."""
         covered = self._covered[program]
         if self._sees_all:
             return covered + pull.forwarded[program] if pull else covered
@@ -246,15 +263,23 @@ class DemandEstimate:
             self._estimate()
 
     def _survey(self, now: float, tasks: Floats) -> None:
-        """Re-estimates the sizes of tasks from the trace so far. It does so once the time has doubled since
-        the last estimate, or once programs that were not in it have enough of the tasks."""
+        """Re-estimates the distributions of task sizes from the trace's rows up to `now`, if that is due.
+
+        It is due when the elapsed time has doubled since the last estimate, or when programs unseen at the
+        last estimate make up more than the share `_NEW` of this period's `tasks`.
+        """
         new = float(tasks @ (self._market.popularity == 0))
         if now >= 2 * self._surveyed_at or new > _NEW * tasks.sum():
             market = _surveyed(self._setup, now)[self._station]
             self._market, self._surveyed_at = replace(market, devices=self._market.devices), now
 
     def _pace(self, sightings: int, implied: Floats, visible: Bools, offers: Floats, at_cpu: float) -> float:
-        """The tasks a second of one device of a closed stream, by Little's law; 1 for an open stream."""
+        """Estimates the tasks a second of one device in a closed stream: 1 / (think time + mean task delay),
+        with the delay at the CPU found by Little's law.
+
+        Dividing task counts by this rate gives the number of devices, which stays steady when prices change.
+        For an open stream it returns 1, since there the task rate itself is steady.
+        """
         market = self.market
         if not isinstance(market.process, Closed):
             return 1.0
@@ -273,13 +298,16 @@ class DemandEstimate:
 
     @property
     def frequency(self) -> Floats:
-        """Each program's estimated rate of tasks, up to a common factor. A trace's opening rates may have
-        been made from its own future, so with a trace only counted tasks are used."""
+        """Each program's estimated rate of tasks, up to a common factor.
+
+        With a trace, the opening plan's rates may come from rows that are still in the future. To avoid that
+        look-ahead, only the tasks counted so far are then used.
+        """
         return self._steady.counted if self._setup.model.arrivals.traced else self._steady.rates
 
     def _estimate(self) -> None:
-        """Sets `market` to the last surveyed market, with the present estimates of popularity and total
-        demand."""
+        """Updates `market` with the present estimates of each program's popularity and of total demand: the
+        task rate in an open stream, or the number of devices in a closed one."""
         market, self._estimated = self._market, self._steady.rates
         if not (total := float(self._estimated.sum())):
             return

@@ -35,17 +35,21 @@ def _surprise(count: Floats, expected: Floats, doubt: Floats | float = 0.0) -> F
 
 
 class SteadyRates:
-    """Estimates each program's rate and detects when it changes. A period's count is Poisson, with mean rate
-    × exposure.
+    """Estimates each program's rate of tasks, which it takes as constant between change points that it
+    detects.
 
-    After each period, windows of the latest periods are tested: against the `opening` rates at first, and
-    after a change against the time before each window. If any differs significantly, the one that differs
-    most gives the new rates. A window is at least `shortest` periods long, or else is all the time since the
-    last change. Window lengths grow geometrically, so a period costs O(log periods).
+    A period's count is modelled as Poisson with mean rate × exposure, where the exposure is the time for
+    which tasks were in effect observed. After each period, the counts in several windows that end now are
+    tested. Until the first change, a window is compared with the `opening` rates. After that, it is compared
+    with the time between the last change and the window's start. If any window differs significantly, the
+    most significant window gives the new rates.
 
-    The threshold allows about one false alarm in 20 × `tests` periods. `doubt` is the relative variance of
-    each opening rate. If any is above 0, windows are tested against the time before them from the start,
-    since that test does not need the opening rates.
+    A window is at least `shortest` periods long, or else is all the time since the last change. Window
+    lengths grow geometrically, so a period costs O(log periods). The significance threshold allows about one
+    false alarm in 20 × `tests` periods.
+
+    `doubt` is the relative variance of each opening rate. If any opening rate is uncertain, the comparison
+    with the time before the window is made from the start too, since it does not need the opening rates.
     """
 
     def __init__(self, opening: Floats, tests: float, shortest: float, doubt: Floats | float = 0.0) -> None:
@@ -88,7 +92,9 @@ class SteadyRates:
         return starts[int(surprise.max(axis=1).argmax())]
 
     def departs_from(self, earlier: Floats) -> bool:
-        """Whether `rates` differ from an earlier estimate by more than both their own noise and 1%."""
+        """Whether `rates` have moved significantly from an `earlier` estimate, for a single program or in
+        total. Each rate's error is taken as its Poisson standard error, or 1% of the rate if that is larger.
+        """
         count, exposure = self._sums - self._marks[min(self._marks)]
         rates = self.rates
         error = np.maximum(ratio(np.sqrt(count + 1), exposure, 0.0), _FINEST * rates)
@@ -103,9 +109,12 @@ class SteadyRates:
 
     @property
     def rates(self) -> Floats:
-        """Each program's estimated rate. It is the opening rate until a change is detected. After that it is
-        the counted rate, shrunk towards the opening shares as far as its noise allows (empirical Bayes, with
-        a gamma prior)."""
+        """Each program's estimated rate, which is its opening rate until a change is detected.
+
+        After a change it is the observed rate, shrunk towards the rate that the program would have if all
+        opening rates had changed by one common factor. Noisier counts are shrunk more (empirical Bayes, with
+        a gamma prior).
+        """
         if not self.changed:
             return self._opening
         count, exposure = self._sums - self._marks[min(self._marks)]

@@ -72,8 +72,9 @@ class Situation:
 
     @cached_property
     def search(self) -> ResponseSearch:
-        """The search for a station's best prices. It finds the revenue a second at each, once devices are in
-        equilibrium again."""
+        """The optimiser that finds a station's best prices against the other places' present offers. It
+        scores candidate prices by the station's revenue a second, after the devices have reached their new
+        equilibrium."""
         game = self.routing.game
         assert game is not None
         free = tuple(replace(market, cost=np.zeros(len(market.cost))) for market in game.markets)
@@ -83,7 +84,8 @@ class Situation:
 
 
 def _offering(plan: Plan, prices: Floats, ties: Floats) -> Plan:
-    """Returns a plan with other prices and ties, and the same δ."""
+    """Returns a copy of a plan with new `prices` and the same δ. A price of NaN leaves a program out of the
+    cache. `ties` has each program's probability that a task exactly at the threshold offloads."""
     cached = ~np.isnan(prices)
     threshold = np.where(cached, plan.delta + prices, np.inf)
     return replace(plan, cached=cached, price=prices, threshold=threshold, tie=ties)
@@ -104,7 +106,9 @@ def _remembered(situation: Situation) -> Situation:
 
 
 class StationNetwork:
-    """Keeps what each station's controller last estimated and asked for, and announces the equilibrium."""
+    """Coordinates the stations' controllers in a network. It keeps each controller's latest market estimate
+    and prices, works out the devices' equilibrium under them, and has the stations announce the resulting
+    offers."""
 
     def __init__(self, plane: DataPlane, stations: list[Station]) -> None:
         self._plane, self._clock, self._setup = plane, plane.clock, plane.equipment.setup

@@ -27,11 +27,12 @@ def among(programs: Iterable[int], market: Market) -> Bools:
 
 
 class Offering:
-    """Sets the cache and offers of a station whose devices have no other place to go, with δ at their
-    equilibrium.
+    """Turns a plan or a list of prices into the cache and offers of a station whose devices have no other
+    place to go.
 
-    `market` returns the market as the station sees it at the time. Until another plan is given, the `opening`
-    plan's δ is announced even while its programs are being installed, as it is with no controller.
+    The announced δ is that of the devices' equilibrium for the programs installed so far, in the market that
+    calling `market` returns. The exception is the `opening` plan: its δ is announced even while its programs
+    are still being installed, as happens without a controller.
     """
 
     def __init__(

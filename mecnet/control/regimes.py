@@ -144,8 +144,9 @@ def _replanned(setup: Setup, station: int, regime: Regime, *, anew: bool) -> Reg
 
 
 def _waits(setup: Setup, station: int, regime: Regime) -> tuple[Waits, Floats]:
-    """Returns the installation times that a new plan must allow for, and the time at which each program is
-    ready. That is infinite unless the program is installed or being installed."""
+    """Returns the installation delays that a new plan must allow for at the start of `regime`, and the time
+    at which each program is ready. The ready time is infinite for a program that is neither installed nor
+    being installed."""
     scenario = setup.scenario
     now, cached, times = regime.start, regime.plan.cached, installation_times(scenario, station)
     if (ready := regime.ready) is None:

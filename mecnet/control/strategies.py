@@ -41,12 +41,12 @@ def most_profitable(model: Model, market: Market, waits: Waits, held: Bools) -> 
 def highest_scoring(
     model: Model, market: Market, waits: Waits, held: Bools, score: Floats, known: Plan | None
 ) -> Plan:
-    """Returns the plan that fills the cache in order of score and sets the best prices. It returns `known` if
-    that plan has the same cache.
+    """Returns a plan that caches programs in descending order of `score`, at the best prices for that cache.
+    If the earlier plan `known` has the same cache, it is returned without solving again.
 
-    A new program's score is multiplied by the share of the horizon for which it would be installed. A program
-    that is waiting to be installed is never given up. If the station charges, it skips programs that would
-    not sell, or would not earn their cost in that time.
+    A new program's score is multiplied by the share of the planning horizon that is left once the program is
+    installed. A program that is already waiting to be installed keeps its place. A station that charges skips
+    any program that would not sell, or would not earn back its cost within the horizon.
     """
     belief, free = belief_of(model), not model.game.charges
     new, eligible = waits.pending & ~held, held | (score > 0)
@@ -83,11 +83,13 @@ def best_response(
 ) -> Plan:
     """Returns a competing station's best response to the other stations' offers.
 
-    The search starts from its present `prices`, and from a `plan` that took the others' δ as fixed. Prices
-    are searched again, since the tasks that it wins make the other stations faster.
+    `plan` is a first answer, which took the other stations' δ as fixed. In fact their δ falls when this
+    station wins tasks from them, so a search refines the prices, starting from the plan's prices and from the
+    station's present `prices`.
 
-    `worth` corrects the revenue a second of the plan's cache for its cost and its installation time. The
-    station then changes its cache only if that pays. Without `worth`, it always takes the plan's cache.
+    If the plan has a different cache, the station switches to it only if that earns more than its present
+    cache. For this comparison, `worth` converts the new cache's revenue a second into its value after costs
+    and installation delays. If `worth` is None, the station always switches.
     """
 
     def searched(*starts: Floats) -> tuple[Floats, float]:

@@ -43,10 +43,12 @@ def revenues(market: Market, plan: Plan) -> Floats:
 
 
 def fill_in_time(market: Market, waits: Waits, new: Bools, ranked: Callable[[Floats], Ints]) -> Bools:
-    """Returns a mask of the programs to cache, taken in order while they fit. `ranked` gives that order from
-    the share of the horizon for which each would be on offer.
+    """Fills the cache greedily, allowing for installation times, and returns a mask of the chosen programs.
 
-    Each `new` program's installation delays those after it, and one that would be ready too late is skipped.
+    `ranked` is given the share of the planning horizon for which each program would be on offer, and returns
+    the programs in order of preference. Programs are installed one at a time, so choosing a `new` program
+    delays the other new ones, and the rest are ranked again. A program is skipped if it does not fit, or
+    would not be ready within the horizon.
     """
     cached, busy = np.zeros(len(new), bool), waits.busy
     while True:
@@ -75,10 +77,12 @@ def _worth(market: Market, plan: Plan, waits: Waits, belief: str) -> float:
 def best_in_time(
     market: Market, waits: Waits, held: Bools, belief: str, plan: Callable[[Market], Plan]
 ) -> Plan:
-    """Returns the most profitable of a few candidate plans, once installation times are allowed for.
+    """Returns the most profitable of a few candidate plans, given that a program earns nothing until it is
+    installed.
 
-    One candidate waits for no program that is not `held` already. Others add to each program's cost the
-    revenue that it loses while it waits to be installed.
+    The function `plan` solves a market as if installation took no time, and its plain answer is one
+    candidate. The others come from raising each program's cost by the revenue that it would lose before it is
+    installed. One of those also rules out every program that takes time to install and is not `held` already.
     """
     prompt = plan(market)
     if (waits.shares(prompt.cached)[prompt.cached] == 1).all():

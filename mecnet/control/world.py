@@ -102,8 +102,11 @@ class World:
             yield no_records()
 
     def _rounds(self, rounds: range | None) -> Iterator[Records]:
-        """Plays rounds and yields their records. The journal is left with the cost of programs per round: all
-        of the opening programs' cost, plus that of a protocol's installations divided by the rounds so far.
+        """Plays rounds and yields their records.
+
+        Afterwards the journal has each station's cost of programs per round. The opening programs are charged
+        in full to every round. Programs that a user's protocol installs later have their cost spread over the
+        rounds played so far.
         """
         costs = self.journal.acquisitions
         if not self._opening_costs:

@@ -100,11 +100,11 @@ def _pass_time(uploads: Floats, count: int, elapsed: float) -> None:
 def _radiate(
     uploads: Floats, count: int, cells: Floats, gains: Floats, cell: int, divided: bool, sign: float
 ) -> None:
-    """Adds the power of a cell's uploads to each station's interference, or with a `sign` of -1 subtracts it
+    """Adds the power of a cell's uploads to the interference at each station. A `sign` of -1 subtracts it
     again.
 
-    The sums carry their rounding errors (Knuth's two-sum). Otherwise a strong upload would leave a residue
-    when it ends.
+    Each station's total is a compensated sum (Knuth's two-sum). Without that, adding and later subtracting a
+    strong upload would leave a rounding error that counts as interference.
     """
     if not cells[PRESENT, cell]:
         return
@@ -128,7 +128,11 @@ def start(
     uploads: Floats, count: int, cells: Floats, gains: Floats, schemes: Floats, gap: float, divided: bool,
     elapsed: float, cell: int, line: int, signal: float, alone: float,
 ) -> float:  # fmt: skip
-    """Adds an upload to the `count` in progress, after `elapsed` seconds. Returns its size in nats."""
+    """Advances the `count` uploads in progress by `elapsed` seconds, and then adds a new upload in `cell`.
+
+    `signal` is the new upload's SNR, `line` its row of `gains`, and `alone` its seconds with no sharing or
+    interference. Returns the upload's size in nats, which is `alone` times its rate at that SNR.
+    """
     _pass_time(uploads, count, elapsed)
     _radiate(uploads, count, cells, gains, cell, divided, -1.0)
     scheme = _scheme(schemes, signal, -1)

@@ -108,7 +108,8 @@ class Clock(Environment):
         return event
 
     def move(self, event: Moment, when: float) -> bool:
-        """Moves an event to another time if it is the next to happen, and returns whether it was."""
+        """Reschedules `event` for the time `when`, provided that it is first in the event queue. Returns
+        whether the event was moved."""
         _, priority, serial, first = self._queue[0]
         if first is event:
             event.due = when

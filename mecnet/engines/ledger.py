@@ -58,8 +58,8 @@ class Ledger:
         self._spool: IO[bytes] | None = None
 
     def add(self, tasks: Tasks, outcomes: Outcomes, pending: int | None = None) -> None:
-        """Enters the records of the next tasks. `pending` of them have not ended, and `amend` will complete
-        those later. By default they are the ones whose status is `PENDING`."""
+        """Enters the records of the next tasks. `pending` is how many of these tasks have not ended, by
+        default the number whose status is `PENDING`. `amend` fills in their outcomes later."""
         if not (count := len(tasks)):
             return
         records = Records.of(tasks, outcomes)
@@ -130,10 +130,12 @@ class Ledger:
         return records
 
     def ended(self, *, rest: bool = False, whole: bool = False) -> Iterator[Records]:
-        """Yields the records whose tasks, and all earlier tasks, have ended.
+        """Yields, in order of arrival, the records of the tasks that have ended and have no unfinished task
+        before them.
 
-        Records are yielded once there is half a `BLOCK` of them, and a smaller remainder only if `rest` is
-        set. With `whole`, all of them count as the remainder.
+        Records are collected into batches of at least half a `BLOCK`. A last, smaller batch is kept for the
+        next call unless `rest` is set. Setting both `rest` and `whole` yields all the records as a single
+        batch.
         """
         count = sum(map(len, self._ended))
         while self._blocks and not self._blocks[0].pending:

@@ -1,9 +1,9 @@
 """The priorities that order simultaneous events, and the tolerances that keep rounding from changing that
 order.
 
-Servers finish their jobs first, in order of their numbers. Then the stations act, and messages move on. Then
-tasks move on, those at their deadline are dropped, and new ones arise, each in order of their own or their
-device's number.
+At one instant, servers first finish their jobs, in order of server number. Then stations act, messages
+advance, tasks advance, tasks at their deadline are dropped, and new tasks arise. Tasks at the same step go in
+order of their own number or of their device's.
 """
 
 AT_ONCE = -(2 << 40)

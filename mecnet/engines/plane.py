@@ -21,8 +21,12 @@ from mecnet.workload.tasks import Tasks
 
 
 class Announcement(NamedTuple):
-    """The offers that a station announces from its announcement number `since` on. The first of those arrives
-    at the time `delivered`. `silent` means that the station is down, and sends none."""
+    """What a station announces from now until its offers next change.
+
+    A station's announcements are numbered. `since` is the number of the first to carry these `offers`, and
+    `delivered` is the time at which it reaches the devices. `silent` means that the station is down and
+    announces nothing.
+    """
 
     station: int
     since: int
@@ -60,8 +64,12 @@ class DataPlane(ABC):
         raise NotImplementedError
 
     def observe(self, station: int, *, alert: bool) -> None:
-        """Starts to record the requests and misses that a station hears. With `alert`, each miss calls
-        `on_miss`, and every hit counts as a request, even if its task goes elsewhere."""
+        """Starts to record the requests and misses that reach a station.
+
+        `alert` is for a station that installs a program when a task misses it. Each miss then calls
+        `on_miss`, and every task whose program is on offer counts as a request, even if the task runs
+        elsewhere.
+        """
         raise NotImplementedError
 
     def reroute(self, routing: Routing) -> None:
@@ -74,8 +82,8 @@ class DataPlane(ABC):
         raise NotImplementedError
 
     def set_up(self, station: int, up: bool) -> None:
-        """Starts or ends a station's outage. It cuts off the tasks at the CPU now, and those on their way
-        when they arrive."""
+        """Starts a station's outage if `up` is false, and otherwise ends it. An outage cuts off the tasks at
+        the station's CPU at once, and the tasks still in transit when they reach the CPU."""
         raise NotImplementedError
 
     def fetch(self, station: int, bits: float) -> Event:
@@ -117,8 +125,8 @@ class DataPlane(ABC):
 
     @abstractmethod
     def busy(self) -> list[float]:
-        """Returns each CPU's and band's busy time within the measurement window. A CPU's is its core-seconds
-        divided by its cores."""
+        """Returns the busy seconds of each CPU and band within the measurement window. For a CPU, that is the
+        busy core-seconds divided by the number of cores."""
 
     @abstractmethod
     def early_busy(self) -> list[float]:
@@ -132,7 +140,9 @@ class DataPlane(ABC):
         journal.downlink_busy = busy[equipment.first_downlink : equipment.first_route]
 
     def upload_time(self, offset: float, bits: float, now: float) -> float:
-        """The time that an upload takes on a measured link, if it starts later than its task arose."""
+        """Returns the seconds that `bits` take on a measured link if the upload starts `now`, which is
+        `offset + now` seconds into the link's log. An upload that has had to wait needs this, since its drawn
+        time assumed a start at its task's arrival."""
         assert self.traffic.link is not None
         return float(self.traffic.link.durations(np.array([offset + now]), np.array([bits]))[0])
 

@@ -10,12 +10,12 @@ from mecnet.workload.tasks import BLOCK
 
 
 class Supply:
-    """Holds each device's next tasks and think times in a closed stream.
+    """Holds each device's next tasks and think times in a closed stream, drawn ahead of their use.
 
-    Device d's next task is row d·`depth` + `used[d]` of `tasks`, valid until `expires[d]`. Its next think
-    time is `think[d, thought[d]]`, and `wake[d]` is when it stops thinking, or infinite if it is not
-    thinking. Where a task depends on the time at which it arises, only one is drawn ahead for each thinking
-    device.
+    Device d's next task is row d·`depth` + `used[d]` of `tasks`, and must be drawn again from the time
+    `expires[d]` on. The device's next think time is `think[d, thought[d]]`. `wake[d]` is when the device
+    stops thinking, or infinite if it is not thinking. If a task's values depend on when it arises, `depth` is
+    1, and the task is drawn for the time at which its device wakes.
     """
 
     def __init__(self, traffic: Traffic) -> None:

@@ -121,8 +121,8 @@ class Decisions(Episode):
         return OpenTask(task, options, view, self._problem.coder.actions(view), self.devices.policy.routing)
 
     def preview(self, task: Task) -> OpenTask:
-        """Returns the options that a coming task would have now. Pass a spare copy, which is never
-        decided."""
+        """Returns a task that has not yet arisen, with the options that it would have now. Pass a copy of the
+        task and not the one that will be decided, since this adjusts its θ."""
         return self._choice(task, self.devices.outlook.options(task, unseen=True))
 
     def _step(self, action: Sequence[int]) -> Bill:
@@ -148,11 +148,14 @@ class Decisions(Episode):
         self.choice = self._next()
 
     def _dearest_finish(self, task: Task, view: TaskView) -> float:
-        """Returns the default penalty of a drop: the most that finishing the task could have cost.
+        """Returns the default penalty for a dropped task: an upper bound on what finishing the task could
+        have cost, so that an agent gains nothing by a drop.
 
-        It adds the time left to the deadline and a whole run on the device. If the task had a place to go to,
-        it also adds the highest payment asked, the download, and the most energy that an upload could have
-        used. A result that is lost at a handover may have no deadline, and a long wait could then cost more.
+        The bound is the time left to the deadline, plus the cost of running the whole task on its device. If
+        the task could have been offloaded, the bound also includes the highest payment among its options, its
+        download time, and the most energy that its upload could have used. The bound can fail for a task with
+        no deadline whose result is lost at a handover, since such a task could have waited for any length of
+        time.
         """
         weight, patience = self._problem.energy_weight, self._patience[task.program]
         penalty = view.device_wait + view.local_time + weight * task.local_energy

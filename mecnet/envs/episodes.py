@@ -82,8 +82,8 @@ class Series:
     def advance(self, seed: int | None, random: np.random.Generator | None) -> dict[str, int]:
         """Selects the next episode: the first replication of `seed`, or without a seed the next replication.
 
-        `random` is the environment's generator. If no seed has been given since it was set, a seed is drawn
-        from it.
+        `random` is the environment's random generator. If `seed` is None and this is the first episode, or
+        the generator has been replaced since the last one, a new seed is drawn from the generator.
         """
         if seed is None and (self.replication < 0 or random is not self._random):
             seed = int((random or np.random.default_rng()).integers(1 << 31))

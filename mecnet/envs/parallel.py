@@ -29,9 +29,9 @@ class _Instants(Decisions):
     """An episode that pauses whenever tasks arise. `choices` has that instant's tasks, at most one for each
     agent.
 
-    Agents see them before any is decided, which takes a second copy of the traffic. The actions are then
-    carried out in order, exactly as a policy's would be. At the episode's end, `choices` keeps its last
-    value.
+    The engine reveals tasks one at a time, but all agents must see their tasks before any is decided. The
+    episode therefore reads ahead in a second, identical copy of the traffic. The actions are then carried out
+    in order, exactly as a policy's would be. At the episode's end, `choices` keeps its last value.
     """
 
     def __init__(self, series: Series, problem: DeviceProblem) -> None:

@@ -59,12 +59,15 @@ class StationCoder:
         return observation_of(values)
 
     def answer(self, action: object, station: StationView, *, as_planned: bool) -> dict[str, float] | None:
-        """Turns an action into the prices of the programs to cache. The action's second half is the agent's
-        wish to cache each program. Those with a wish above 0 are taken, the highest first, skipping any that
+        """Turns an action into the prices of the programs to cache, by name.
+
+        The action's first half has each program's price, scaled from -1 to 1, and its second half a score for
+        caching each program. Programs that score above 0 are cached, highest score first, skipping any that
         does not fit.
 
-        It returns None if the station has run `as_planned` so far and the action is the plan's. The plan then
-        stays in force, with the δ and the tie-breaking that its prices alone would lose.
+        Returns None, which changes nothing, if the action is the one that `planned` gives and the station has
+        run `as_planned` so far. The game's plan then stays in force, including its δ and its tie-breaking
+        probabilities, which prices alone cannot express.
         """
         try:
             values = np.asarray(action, float).reshape(2, len(self.programs))
@@ -85,8 +88,8 @@ class StationCoder:
         return {self.programs[j]: float(prices[j]) for j in np.flatnonzero(held)}
 
     def planned(self) -> NDArray[np.float32]:
-        """Returns the action for the game's plan. Prices are rounded down, since a price just above a value
-        of θ that many tasks have would lose them all."""
+        """Returns the action that encodes the game's plan. Prices are rounded down to float32: where many
+        tasks have a θ exactly at the threshold, rounding up would stop them all from offloading."""
         level = 2 * np.nan_to_num(self._plan.price) / self.ceilings - 1
         below = np.maximum(np.nextafter(level.astype(np.float32), np.float32(-1)), -1)
         return np.concatenate([below, np.where(self._plan.cached, 1, -1)]).astype(np.float32)

@@ -135,7 +135,8 @@ class TaskCoder:
 
 
 def _mean(parts: Sequence[Floats | None], weights: Floats) -> float:
-    """Returns the weighted mean of all the parts' values, or 0 if that is unknown or infinite."""
+    """Returns the weighted mean of the arrays in `parts`, joined end to end. It returns 0 if any array is
+    None or the mean is not finite."""
     known = [part for part in parts if part is not None]
     if len(known) < len(parts):
         return 0.0

@@ -12,9 +12,9 @@ from mecnet.workload.tasks import Tasks
 def informed_choice(equipment: Equipment, tasks: Tasks) -> Tasks:
     """Decides which tasks of each round and station offload, by the paper's Lemma 4.1.
 
-    Tasks are ranked by θ less the price. The first k offload, for the largest k whose k-th value is at least
-    the δ that k tasks cause. The decision is stored in each task's `tie`: 0.75 if it offloads, and 0.25 if it
-    stays.
+    Tasks are sorted by θ - price, highest first. The first k offload, where k is the largest number for which
+    the k-th task's θ - price is at least the δ of a CPU that k tasks share. The decision is stored in each
+    task's `tie`: 0.75 if the task offloads, and 0.25 if it stays.
     """
     cpu = equipment.speed[tasks.station]
     surplus = tasks.theta - np.array([p.price for p in equipment.setup.plans])[tasks.station, tasks.program]

@@ -95,7 +95,8 @@ class Equipment:
 
     @cached_property
     def stretches(self) -> bool:
-        """Whether devices may be told to expect their uploads or downloads to take longer than alone."""
+        """Whether stations may announce a stretch other than 1: the factor by which devices should expect
+        sharing to lengthen their uploads or downloads."""
         shared = any(market.uplink or market.downlink for market in self.setup.markets)
         return shared or any(plan.stretch != 1 or plan.downlink_stretch != 1 for plan in self.setup.plans)
 
@@ -155,7 +156,7 @@ class Equipment:
 
     @property
     def handover_matters(self) -> bool:
-        """Whether a device's change of cell can change what becomes of its result."""
+        """Whether a task's result can be delayed or lost because its device has moved to another cell."""
         mobility, outputs = self.model.mobility, self.scenario.catalogue.outputs
         if mobility is None or self.stations == 1:
             return False

@@ -165,9 +165,10 @@ class Runs(Records):
     """A record for each `task.run` of a user's protocol, as if that run were a task with its own cycles and
     bits.
 
-    A run has its task's `arrival`, from which its `delay` counts, and the time until its `start` is
-    `overhead`. `server` is the place that was asked, even if it refused. Unknown energy is NaN, and so is the
-    time of a stage that the run never reached.
+    A run's `arrival` is that of its task. Its `delay` is counted from that arrival, and the time between the
+    arrival and the run's `start` counts as `overhead`. `server` is the place that was asked to do the run,
+    even if that place refused. Unknown energy is NaN, and so is the time of a stage that the run never
+    reached.
     """
 
     task: Ints
@@ -211,7 +212,8 @@ class Runs(Records):
         return end
 
     def _before_end(self, time: Floats) -> Bools:
-        """Whether times lie before the runs' ends by more than rounding."""
+        """Returns, for each run, whether its entry in `time` is earlier than its end by more than rounding
+        error."""
         return time < self.end * (1 - 1e-14)
 
 

@@ -1,4 +1,5 @@
-"""The rules that a device may decide by. Each engine has its own code for each."""
+"""The numbers that identify the built-in offloading policies. Each engine has its own implementation of every
+policy."""
 
 THRESHOLD, ALWAYS, NEVER, LEARNING, RANDOM, LEAST_LOADED, CLOUD_ONLY = range(7)
 

@@ -39,8 +39,8 @@ class Setup:
         return self.model.control is not None
 
     def controls(self, station: int) -> bool:
-        """Whether a controller runs this station. None does if the station has no devices, or no route from
-        the programs' provider."""
+        """Whether a controller runs this station. A station has no controller if it has no devices, or no
+        route over which to download programs."""
         useful = self.markets[station].devices and self.scenario.layout.routes.reachable[station]
         return self.controlled and bool(useful)
 
@@ -180,8 +180,9 @@ class Journal:
         )
 
     def take_block(self) -> "Journal":
-        """Moves the lists that grow with the run into a new journal, and returns it with a copy of
-        `acquisitions`."""
+        """Moves the logs collected so far into a new journal and returns it, so that they can be stored and
+        do not pile up in memory. The new journal also gets a copy of `acquisitions`, each station's spending
+        on programs."""
         block = replace(Journal.blank(0), acquisitions=list(self.acquisitions))
         for name in ("messages", "metrics", "deliveries", "runs", "blocks"):
             getattr(block, name).extend(getattr(self, name))

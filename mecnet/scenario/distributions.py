@@ -96,11 +96,12 @@ class LogNormal:
 
 @dataclass(frozen=True)
 class Samples:
-    """The empirical distribution of some measured values. Two are equal if their values are, whatever file
-    they came from.
+    """The empirical distribution of some measured values. Two `Samples` are equal if their values are,
+    whatever files they came from.
 
-    If several columns of a file are drawn together, a row at a time, `by_row` has this column's values in the
-    row order that they share. That order then counts towards equality too.
+    Columns of one file may be sampled jointly, a whole row at a time, to keep their correlation. `by_row`
+    then has this column's values in the row order that the columns share, and that order counts towards
+    equality too.
     """
 
     values: Floats = field(compare=False, repr=False)
@@ -174,7 +175,8 @@ Discrete = Constant | Samples | WeightedChoice
 
 
 def paired(distribution: Distribution | None) -> Floats | None:
-    """Returns a distribution's values by row, if it is drawn together with other columns of its file."""
+    """Returns the values of a file's column in the row order that it shares with the columns that are sampled
+    jointly with it. It returns None for a distribution that is sampled independently."""
     return distribution.by_row if isinstance(distribution, Samples) else None
 
 

@@ -190,10 +190,12 @@ def _controller(settings: Settings) -> Problems:
 
 
 def check_signalling(settings: Settings, protocol: object | None, *, baseline: bool = False) -> None:
-    """Refuses settings that cannot work with a user's `protocol`, or without one if it is None.
+    """Raises `InputError` if the `[protocol]` or `[downlink]` settings cannot work with the user's
+    `protocol`, which is None if there is none.
 
-    These rules wait until a run starts, since a scenario is loaded before the protocol is known. A
-    `baseline` is compared with a protocol, and may have a downlink that only the protocol uses.
+    This is checked when a run starts, since a scenario is loaded before the protocol is known. `baseline`
+    marks a run that has no protocol but is compared with one that does. Such a run may have a downlink that
+    carries nothing, since the protocol may use it.
     """
     table, rounds = settings.protocol, settings.arrivals.process == "rounds"
     no_outputs = all(program.output is None for program in settings.programs)

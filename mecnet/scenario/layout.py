@@ -63,8 +63,9 @@ class Layout:
         return self.moves.visits if self.moves and self.presence is not None else None
 
     def present(self, count: int | None) -> Ints:
-        """Returns the devices that get tasks while each station has `count` devices. None means the numbers
-        at the start of the run."""
+        """Returns the indices of the active devices, which are the first `count` of each station. If `count`
+        is None, each station has the number that it starts with. If a file lists the devices, all are
+        returned."""
         if self.listed is not None:
             return np.arange(len(self.home))
         rank = np.arange(len(self.home)) - np.searchsorted(self.home, self.home)

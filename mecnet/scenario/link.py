@@ -15,11 +15,11 @@ _INSTANT = 1e-9
 
 @dataclass(frozen=True)
 class LinkLog:
-    """A link's measured capacity, which repeats. It can send `bits[i]` bits by `times[i]`, from (0, 0) to the
-    end of its period.
+    """A log of a link's measured capacity, which is replayed in a loop. `bits[i]` is the total that the link
+    can have sent by `times[i]`. Both arrays start at 0, and the last time is the loop's period.
 
     If `packets` is true, bits leave exactly at those times, and otherwise evenly in between. `given` is the
-    scenario's table that names the file, and is ignored when two links are compared.
+    scenario's table that names the file, and is ignored when two logs are compared.
     """
 
     times: Floats = field(compare=False, repr=False)

@@ -37,10 +37,12 @@ def _hops(a: int, b: int, rate: float) -> tuple[Hop, ...]:
 
 
 def _ranks(names: tuple[str, ...]) -> list[int]:
-    """Returns each station's rank by name, which breaks ties between equally distant neighbours.
+    """Returns each station's position in alphabetical order, which breaks ties between equally distant
+    neighbours.
 
-    A station prefers the next name after its own, and so on round the alphabet. The file's order then does
-    not matter, and no station is everybody's neighbour.
+    Among such neighbours, a station prefers the names that follow its own, wrapping round from the last to
+    the first. The choice therefore does not depend on the file's order, and the stations do not all pick the
+    same neighbour.
     """
     rank = {name: i for i, name in enumerate(sorted(names))}
     return [rank[name] for name in names]

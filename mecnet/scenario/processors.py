@@ -96,8 +96,8 @@ def station_powers(station: StationTable, topology: Topology, speedups: Speedups
 def with_speeds_times(
     changes: tuple[Change, ...], names: tuple[str, ...], factor: Floats
 ) -> tuple[Change, ...]:
-    """Returns the changes with each new CPU speed multiplied by its station's `factor`, such as the `unit` of
-    its speed-up curve."""
+    """Returns the events' changes, with each CPU speed that they set multiplied by the station's entry in
+    `factor`. If the factors differ, a change for all stations becomes one change for each station."""
     units = dict(zip(names, factor.tolist(), strict=True))
     alike, scaled = len(set(units.values())) == 1, []
     for change in changes:

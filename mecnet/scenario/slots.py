@@ -60,9 +60,11 @@ class SlotPattern:
         return slot + self._to_downlink[slot % self.length]
 
     def answer(self, heard: int) -> int:
-        """The first uplink slot whose grants can answer a request, report or failure in slot `heard`.
+        """Returns the first uplink slot that the station can grant in response to a scheduling request, a
+        buffer status report or a failed block that it received in the slot `heard`.
 
-        An uplink slot is granted in the last slot that can, at least `k2` slots before it.
+        The station needs `lead` slots to act, and sends the grant in a downlink slot. The granted slot comes
+        at least `k2` slots after that.
         """
         return heard + self.to_answer[heard % self.length]
 

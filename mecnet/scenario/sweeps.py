@@ -41,7 +41,8 @@ def _types(annotation: Any) -> set[Any]:
 
 
 def _keys_of_type(kind: type) -> set[str]:
-    """Returns the last parts of the schema's keys that take this type alone."""
+    """Returns the names, without their tables' prefixes, of the scenario keys whose value can only be of the
+    type `kind`, or None."""
     tables: list[type[Section]] = [Settings, *sections().values()]
     fields = (field for table in tables for field in table.model_fields.items())
     return {name for name, field in fields if _types(field.annotation) == {kind}}
@@ -240,8 +241,11 @@ def expand(axes: tuple[Axis, ...]) -> tuple[list[SweepPoint], dict[str, str]]:
 
 
 def checking_order(axes: tuple[Axis, ...]) -> list[int]:
-    """Returns the order in which to validate the points. Those that differ from the first in one axis come
-    first, since together they try every value, and so find a bad one soon."""
+    """Returns the indices of a sweep's points in the order in which to validate them.
+
+    Points are sorted by the number of axes on which they differ from the first point. The points that differ
+    on a single axis already include every value, so a bad value is found early.
+    """
     distance = [sum(map(bool, steps)) for steps in itertools.product(*(range(len(a.steps)) for a in axes))]
     return sorted(range(len(distance)), key=distance.__getitem__)
 

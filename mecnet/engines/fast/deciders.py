@@ -51,8 +51,12 @@ def _miss(run: KernelState, places: Places, signals: Signals, job: JobRow) -> No
 
 @inlined
 def look(run: KernelState, places: Places, signals: Signals, job: JobRow) -> int:
-    """Adjusts a task's θ for its device's queues and the stretch, and looks up its program at its own
-    station. Returns the row of `places.offers` that the device goes by, or NONE for a miss."""
+    """Works out what a device knows before it decides: the task's θ, and the price at its own station.
+
+    θ is adjusted for the device's queueing delays and for the expected stretch of its transfers. Returns the
+    row of `places.offers` with the station's offers as the device knows them, or NONE if the task's program
+    is not among them.
+    """
     site = places.sites[job.station]
     if run.adjusts and job.workload:
         device, for_cpu, for_transmitter = places.devices[job.device], 0.0, 0.0
@@ -118,8 +122,11 @@ def _cost(core: Core, places: Places, route: Route, job: JobRow) -> float:
 
 @called
 def _among_tied(network: RouteTables, job: JobRow, local: float, least: float) -> int:
-    """Draws by weight among the routes, and the device itself, that cost no more than `least`. Returns the
-    route, or NONE for the device."""
+    """Breaks a tie between equally cheap places at random, in proportion to the routing's weights.
+
+    The candidates are the routes that cost at most `least`, and the device itself if its cost `local` is as
+    low. Returns the chosen route, or NONE for the device.
+    """
     first, last, weights = network.first[job.station], network.first[job.station + 1], network.weights
     stay = weights[len(weights) - len(network.first) + 1 + job.station, job.program]
     total, count = (stay, 1) if local <= least else (0.0, 0)

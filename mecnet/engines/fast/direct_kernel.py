@@ -1,11 +1,13 @@
 """The compiled loops of `DirectPlane`: an offloaded task waits for its upload, and then shares its station's
 CPU.
 
-No station affects another and no decision depends on a station's CPU, so a block is decided in one pass and
-each station is then served in a loop of its own. A heap is an array with a row for each task: its key, its
-number, and two values. Equal keys may leave in any order, which matters only under a limit on concurrency,
-where the order of joining decides who waits. numba compiles that case separately, since its `line` is not
-None.
+No station affects another and no decision depends on a station's CPU. So one pass decides a whole block of
+tasks, and then each station is simulated separately.
+
+The heaps here are arrays with a row for each task: a sort key, the task's number, and two values. Rows with
+equal keys may leave a heap in any order, except where a station limits how many tasks it serves at once.
+There the order of joining decides which tasks wait, so the task number breaks ties. numba compiles `serve`
+separately for that case, in which its queue `line` is not None.
 """
 
 import math
@@ -39,11 +41,12 @@ def queue_up(
     upload_time: Floats, device: Ints, arrival: Floats, work: Floats, local_time: Floats, free: Floats,
     device_wait: Floats, choices: Floats,
 ) -> None:  # fmt: skip
-    """Adjusts each task's θ for the queueing delays at its device, and writes the delay that it then has to
-    `device_wait`.
+    """Simulates the queues at the devices for the tasks from row `start` up to `stop`.
 
-    `free` is when each device's CPU and transmitter will be free, which is known if no band is shared and no
-    task is dropped. `choices` is scratch space for both outcomes, which avoids a slow branch between them.
+    Each task's θ is adjusted for its device's backlog. Its `device_wait` is then its queueing delay at the
+    transmitter if it offloads, and otherwise at the CPU. `free` has the times at which each device's CPU and
+    transmitter become idle, which are known in advance because no band is shared and no task is dropped.
+    `choices` is scratch space: both outcomes are computed and one is indexed, which is quicker than a branch.
     """
     for number in range(start, stop):
         row = _Row(number)
@@ -117,8 +120,9 @@ def _before(key: float, number: float, row: Floats, numbered: bool) -> bool:
 def _push(
     heap: Floats, hole: int, top: int, key: float, number: float, one: float, other: float, numbered: bool
 ) -> None:
-    """Inserts a row, moving it up from `hole`: in a heap if `top` is negative, or else in the sorted rows
-    that begin at `top`."""
+    """Inserts the row (key, number, one, other) into a priority queue, starting at the free index `hole` and
+    moving it forward to its place. The queue is a binary heap if `top` is negative, and otherwise a sorted
+    list that begins at index `top`."""
     while hole > max(top, 0):
         parent = (hole - 1) >> 1 if top < 0 else hole - 1
         if not _before(key, number, heap[_Row(parent)], numbered):
@@ -131,7 +135,8 @@ def _push(
 
 @inlined
 def _pop(heap: Floats, last: int, numbered: bool) -> None:
-    """Removes a heap's first row. The hole moves down to a leaf, and the `last` row rises from there."""
+    """Removes the smallest row of a binary heap whose final row has the index `last`. The gap is moved down
+    to a leaf, and the final row is inserted from there."""
     hole, child = 0, 1
     while child < last:
         right = heap[_Row(child + 1)]
@@ -154,8 +159,12 @@ def _to_front(heap: Floats, top: int, count: int) -> None:
 def _start(
     cpu: Floats, top: int, running: int, point: float, number: float, joined: float, sending: float
 ) -> int:
-    """Adds a task to the `running` tasks in `cpu`, keyed by the virtual time `point` at which it will finish.
-    Returns the new `top`: the first of the sorted rows, or -1 if they are a heap."""
+    """Adds a task to the priority queue `cpu`, which holds `running` tasks, keyed by its virtual finishing
+    time `point`.
+
+    A short queue is kept as a sorted list that begins at index `top`, and a long one as a heap, for which
+    `top` is -1. Returns the new `top`.
+    """
     if running >= _FEW:
         _to_front(cpu, top, running)
     top = 0 if not running else -1 if running >= _FEW else top
@@ -176,11 +185,13 @@ def serve(
     arrival: Floats, upload: Floats, work: Floats, first: int, until: float, opens: float, closes: float,
     edge_delay: Floats, delay: Floats, late: Floats, lates: int, paces: Floats,
 ) -> int:  # fmt: skip
-    """Serves one station's `rows` of a block of tasks, numbered from `first`, up to the time `until`.
+    """Simulates one station's uploads and processor-sharing CPU up to the time `until`, and writes each
+    finished task's `edge_delay` and `delay`.
 
-    `line` holds the tasks that wait under a limit on concurrency. A task of an earlier block that ends here
-    leaves its number and delays in the next row of `late`, and the count of those rows is returned. `paces`
-    is scratch space for a table of `_pace`, since a division at every event would be slow.
+    `rows` selects the station's tasks from a block whose first task has the number `first`. `line` queues the
+    tasks that wait under a limit on concurrency. A task from an earlier block has no row in this one, so its
+    number and delays are appended to `late`, which has `lates` rows; the new count is returned. `paces` is
+    scratch space that caches `_pace`, since a division at every event would be slow.
     """
     speed, busy, early_busy, origin = state[SPEED], state[BUSY], state[EARLY_BUSY], state[ORIGIN]
     elapsed, virtual, limited = state[ELAPSED], state[VIRTUAL], line is not None

@@ -100,7 +100,8 @@ def _rest(core: Core, places: Places, loop: Loop, device: int, free: float) -> N
 
 @inlined
 def _wake(core: Core, places: Places, loop: Loop, device: int) -> int:
-    """Ends a think time. Returns the supply's row for the device's task, or NONE if the device is away."""
+    """Ends a device's think time in a closed stream. Returns the row of `Supply.tasks` that holds the
+    device's new task, or NONE if the device is absent now."""
     run = core.run[0]
     run.in_flight -= 1
     loop.wake[device], places.devices[device].think = math.inf, loop.think[device, loop.thought[device]]

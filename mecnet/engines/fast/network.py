@@ -11,9 +11,11 @@ from mecnet.engines.order import SLIVER, TASKS
 
 @called
 def _linked(core: Core, network: RouteTables, route: int) -> tuple[int, int]:
-    """Finds the links and the busy routes that a change on this route can affect, and counts each.
+    """Finds the part of the backhaul whose rates can change when a transfer starts or ends on `route`.
 
-    The links are listed from the start of `network.queue`, and the routes from its end.
+    That part is the busy routes that share a link with `route`, directly or through other busy routes, and
+    all their links. The links are written at the start of `network.queue` and the routes at its end. Returns
+    the number of links and the number of routes.
     """
     routes, links, crossed, queue = network.routes, network.links, network.crossed, network.queue
     reached = rising = done = 0

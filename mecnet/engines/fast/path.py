@@ -166,8 +166,12 @@ def proceed(
 
 @called
 def expire(core: Core, places: Places, radio: Radio, network: RouteTables, job: JobRow) -> bool:
-    """Removes a job from its stage at its deadline, to be dropped, and returns True. If the stage is just
-    ending, it sets the deadline's timer again and returns False."""
+    """Handles a job's deadline, and returns whether the job is to be dropped. If so, the job is taken out of
+    the timer, queue or server that it waits at.
+
+    If the job's present wait ends within rounding error of the deadline, the job may still be in time. The
+    deadline is then checked again once that wait has ended.
+    """
     run, nodes = core.run[0], core.nodes
     due = nodes[job.node + s.TIMER].key if job.timed else math.inf if job.at == NONE else core.times[job.at]
     job.doomed = due <= job.arrival + _with_slack(places.programs[job.program].patience, job.arrival)

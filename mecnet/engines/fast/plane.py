@@ -62,8 +62,8 @@ class CompiledPlane(DataPlane):
         self._make_room()
 
     def _post(self, row: int, offers: Offers) -> None:
-        """Writes offers to a row of the kernel's table. Only changed ones are written, since a large cache
-        may change one at every miss."""
+        """Writes a place's offers to a row of the kernel's table of offers. Only the offers that have changed
+        are written, since a station with many programs may change one offer at every miss."""
         terms = array(self._places.offers)[row].view(float).reshape(len(self.equipment.patience), -1)
         before, self._posted[row] = self._posted.get(row, {}), offers
         terms[list(before.keys() - offers.keys()), 0] = math.nan
@@ -167,8 +167,9 @@ class CompiledPlane(DataPlane):
             self._radio = self._radio._replace(uploads=uploads, gains=gains)
 
     def _hear(self, row: int) -> None:
-        """Works out the gains at all stations of the task in this row, and of others that are likely to be
-        needed soon."""
+        """Gives the kernel the channel gains from the device of the task in `row` to every station, for
+        computing interference. Gains of other tasks are computed in the same batch, so that the kernel asks
+        less often."""
         run, tasks, count = self._run, self._tasks, max(_PAIRS // self.equipment.stations, 1)
         if run.closed:  # Its tasks arise in no order, and a moving device's are soon drawn anew.
             row, count = (0, count) if len(tasks.tie) <= count and not self.traffic.tracks else (row, 1)

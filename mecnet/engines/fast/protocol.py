@@ -45,8 +45,9 @@ def heard(run: KernelState, places: Places, signals: Signals, station: int, devi
 
 @called
 def heard_load(run: KernelState, places: Places, station: int, device: int) -> int:
-    """Returns a station's load as a device knows it. `heard` must have found that station's announcement
-    first."""
+    """Returns a station's load according to the latest report that a device has received, or 0 if it has
+    received none. Call `heard` for the same station and device first, since this uses the announcement number
+    that it stores."""
     site = places.sites[station]
     row = site.reported
     while row != NONE:

@@ -42,7 +42,8 @@ def _catch_up(run: KernelState, server: ServerRow) -> None:
 
 @inlined
 def count_busy(run: KernelState, server: ServerRow) -> None:
-    """Brings `busy` up to date, for a server whose jobs are timed elsewhere."""
+    """Brings a server's busy time up to date. It is for interfering uplinks, whose uploads are advanced by
+    `engines.air` and not by the server."""
     if server.present:
         _pass_time(run, server, run.now - server.origin)
     else:
@@ -156,7 +157,8 @@ def join_inlined(core: Core, number: int, job: JobRow, amount: float) -> None:
 
 @called
 def join(core: Core, number: int, job: JobRow, amount: float) -> None:
-    """Submits a job to a server. Unlike `join_inlined` it is a real call, for stages that most runs lack."""
+    """Submits a job to a server. Unlike `join_inlined`, it is compiled as a function call, which keeps the
+    code of rarely used stages small."""
     join_inlined(core, number, job, amount)
 
 

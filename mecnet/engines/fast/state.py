@@ -308,8 +308,8 @@ class Terms:
 
 
 class Holding:
-    """How many tasks of a program a place has admitted, and whether the program is to be evicted after
-    them."""
+    """One program's state at one place: the number of its tasks that are admitted and not yet computed, and
+    whether the program is to be evicted once those have finished."""
 
     running: int
     leaving: bool
@@ -321,8 +321,8 @@ class GateRow:
 
 
 class Announced:
-    """An `Announcement` without its offers. Those of row n are in row n + the number of places of
-    `Places.offers`."""
+    """An `Announcement` without its offers. The offers of announcement row n are in `Places.offers`, at row n
+    plus the number of places."""
 
     since: int
     delivered: float
@@ -424,10 +424,12 @@ class Signals(NamedTuple):
 
 
 class RouteTables(NamedTuple):
-    """The backhaul's tables. `crossed` lists each route's links, and then each link's routes.
+    """The backhaul's tables.
 
-    `queue` is scratch space for a search of both. `weights` divides tied tasks: it has a row for each route,
-    and then one for each station's tasks that stay on their devices.
+    `crossed` holds two adjacency lists, end to end: the links of each route, and the routes over each link.
+    `queue` is scratch space for a breadth-first search of them. `weights` says in what proportions tasks
+    divide among places of equal cost. It has a column for each program, a row for each route, and then a row
+    for each station with the weight of staying on the device.
     """
 
     first: Ints

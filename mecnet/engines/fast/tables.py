@@ -85,7 +85,8 @@ def empty_core(equipment: Equipment, traffic: Traffic) -> Core:
 
 
 def _first_core(equipment: Equipment, measured_link: bool) -> Core:
-    """Builds the starting tables. The first heap nodes are kept for a closed stream's devices."""
+    """Builds the kernel's main tables as they are at the start of a replication. In a closed stream, the
+    first heap nodes are reserved for the devices' think timers, one for each device."""
     routes = len(equipment.destinations.server) if equipment.destinations and equipment.shared_links else 0
     count, places = equipment.first_route + routes, len(equipment.speed)
     speedups = Speedups.of([*equipment.speedups, *[ONE_CORE] * (count - places)])

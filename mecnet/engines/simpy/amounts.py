@@ -13,8 +13,8 @@ from mecnet.workload.radio import uplink_rate_at
 
 
 class Amounts:
-    """Adjusts a run's times and energy for the arguments of `task.run`. A run starts out with its share of
-    its task's."""
+    """Recomputes a run's times and energy when `task.run` is given its own CPU speed, transmit power or bits.
+    Without those arguments, a run has its task's times and energy multiplied by its share of the work."""
 
     def __init__(self, plane: DataPlane) -> None:
         scenario, uplink = plane.equipment.scenario, plane.equipment.model.uplink
@@ -67,8 +67,8 @@ class Amounts:
                 run.download_alone = bits_down / rate if (rate := whereabouts.downlink_of(task)) else math.inf
 
     def add_access_delay(self, run: Piece) -> None:
-        """Adds NR's whole access delay to the upload time of a run whose share, bits or power differ from its
-        task's."""
+        """Sets the upload time of a resized run to its time on the air plus NR's access delay. That delay is
+        the same for every upload, whatever its share of the task, its bits or its power."""
         if run.upload_time and run.sinr:
             run.upload_time = run.band_time + self.access
 

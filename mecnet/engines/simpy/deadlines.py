@@ -48,7 +48,8 @@ class Deadlines(Sleeper):
         self._wake_at(watched[0][0] if watched else math.inf)
 
     def _drop(self, task: Task, patience: float) -> None:
-        """Interrupts a task at its deadline. One that is late only by rounding may finish its step first."""
+        """Interrupts a task at its deadline. If the task's present wait ends within rounding error of the
+        deadline, the deadline is instead checked again after that wait."""
         if task.status != PENDING:
             return
         if (due := self._moves_on(task)) <= task.arrival + with_slack(patience, task.arrival):

@@ -185,7 +185,8 @@ class Devices:
         return self._all_ended
 
     def _report_miss(self, task: Task) -> Steps:
-        """Tells a station of a miss. As a process, it runs after the task has set out for another place."""
+        """Tells a task's own station that the task's program was not on offer there. This is a process so
+        that the station reacts only after the task has set out for another place."""
         self._plane.on_miss(task.station)
         yield from ()
 

@@ -64,11 +64,11 @@ class Channels:
 
 class Transmitters:
     """The devices' transmitters, each of which sends one upload at a time. A real client of the live server
-    uses none.
+    uses no transmitter.
 
-    `free` is when each device expects to have sent all its uploads. It is exact if nothing else delays an
-    upload, and is otherwise corrected as each one ends. It leaves out uploads that still wait for access to
-    an NR link, which `wait` adds.
+    `free` has the time at which each device expects to have sent its queued uploads. That estimate is exact
+    if nothing else delays an upload, and is otherwise corrected as each upload ends. Uploads that are still
+    in NR's access delay are not in `free`, but the method `wait` includes them.
     """
 
     def __init__(self, clock: Clock, equipment: Equipment, sites: list[Site]) -> None:
@@ -137,12 +137,13 @@ class Transmitters:
 
 
 class OwnTransmitters(Transmitters):
-    """The transmitters under a user's protocol when devices do not queue. Runs and messages still upload one
-    at a time.
+    """The transmitters under a user's protocol, in a scenario where a device's tasks do not queue behind one
+    another. The runs and messages of a single task must still upload one at a time.
 
-    In rounds and closed streams a device has one task at a time, and one transmitter. Otherwise each task has
-    its own, and the device one more for its own messages. Most are never contended, so a `Gate` is made only
-    when a second upload asks.
+    In rounds and closed streams a device has one task at a time, so each device has one transmitter. In other
+    streams each task has its own transmitter, and each device has another for its own messages. Most
+    transmitters never have a queue, so a `Gate` is made only when a second upload asks for one that is in
+    use.
     """
 
     def __init__(self, clock: Clock, equipment: Equipment, sites: list[Site]) -> None:
@@ -151,7 +152,7 @@ class OwnTransmitters(Transmitters):
         self._alone: dict[int, Task] = {}
 
     def announce(self, task: Task) -> None:
-        """These devices foresee no waits."""
+        """Does nothing, since these devices do not estimate the wait for their transmitter."""
 
     def _whose(self, task: Task) -> int:
         return task.device if self._by_device else getattr(task, "sender", task.number)

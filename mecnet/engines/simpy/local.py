@@ -15,10 +15,12 @@ from mecnet.model.records import LOCAL
 
 
 class LocalCpus:
-    """The devices' CPUs. Each serves its runs first come, first served, and calls `on_done` as one ends.
+    """The devices' CPUs. Each CPU serves its runs first come, first served, and calls `on_done` whenever a
+    run ends.
 
-    If devices queue, a device's tasks share one CPU, and `free` is when each will have finished all its runs.
-    Otherwise `free` is None, and each task has a CPU for its own runs.
+    If devices queue, all of a device's tasks share one CPU, and `free` has the time at which each device's
+    CPU will have finished its runs. Otherwise `free` is None, and each task has a separate CPU for its own
+    runs.
     """
 
     def __init__(
@@ -46,8 +48,11 @@ class LocalCpus:
             self._waiting[cpu] = OrderedDict.fromkeys([run])
 
     def withdraw(self, run: Piece, *, foreseen: bool) -> float:
-        """Removes an unfinished run from its CPU, and returns the seconds that it ran. `foreseen` means that
-        `free` already allows for this, as it does for a deadline."""
+        """Removes an unfinished run from its CPU, and returns the seconds that it ran.
+
+        The time at which the CPU expects to be free is brought forward, unless the removal was `foreseen`
+        when the run was queued, as a drop at its deadline is.
+        """
         cpu, now = self._cpu_of(run), self._clock.now
         if (alarm := self._alarms[cpu]).value is run:
             alarm.callbacks.clear()

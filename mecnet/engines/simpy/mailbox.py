@@ -87,9 +87,11 @@ def _copied(body: Any) -> Any:
 
 
 class _Listeners(list[Callable[[Any], None]]):
-    """The list of callbacks of a `receive` event, or of a SimPy condition that contains such `waits`.
+    """A list of event callbacks that notices when a process starts to wait for a message.
 
-    When a process yields the event and so adds a callback, those waits rejoin their mailbox's queue.
+    It replaces SimPy's list on a `receive` event, and on any condition, such as `a | b`, that contains one.
+    `waits` are those `receive` events. A process that yields the event appends a callback, and that puts the
+    `waits` in their mailboxes' queues again.
     """
 
     __slots__ = ("used", "waits")
@@ -113,7 +115,8 @@ class _Listeners(list[Callable[[Any], None]]):
 
 
 def _is_wanted(event: Event) -> bool:
-    """Whether a process still waits for this event, or may do so because it has never been yielded."""
+    """Whether a process is waiting for this event, directly or through a condition. An event that has not
+    been yielded yet also counts as wanted."""
     if event.triggered:
         return False
     if not getattr(event.callbacks, "used", True):
@@ -123,8 +126,8 @@ def _is_wanted(event: Event) -> bool:
 
 
 class Wait(Event):
-    """The event that `receive` returns. If its process stops waiting, it takes no message until it is yielded
-    again."""
+    """The event that `receive` returns. If a process stops waiting for it, as when another event of a
+    condition comes first, it consumes no message until a process yields it again."""
 
     def __init__(self, mailbox: "Mailbox") -> None:
         self.env, self.callbacks, self.mailbox = mailbox.clock, _Listeners(self), mailbox

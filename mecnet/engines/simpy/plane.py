@@ -157,8 +157,8 @@ class SimpyPlane(DataPlane):
         book.hand_over()
 
     def _emulate(self, rounds: Tasks) -> Iterator[Records]:
-        """Emulates these rounds. It yields empty blocks while the journal needs emptying, and last a block of
-        all the records."""
+        """Emulates these rounds, and yields all their records as one final block. Before that, it yields an
+        empty block whenever the journal is full, so that the caller can empty the journal."""
         for _ in self._run(self.start_tasks([rounds], rounds=True)):
             yield from self._if_journal_is_full()
         yield next(self.ledger.ended(rest=True, whole=True))

@@ -9,9 +9,10 @@ LOCAL_PLACE = "local"
 
 
 class Reach(dict[int, dict[str, tuple[int, int]]]):
-    """Maps a station to the places that its tasks can reach: each one's name to its number and its route.
+    """The places at which each station's tasks can run: `reach[station][name]` is the place's number and the
+    number of the route to it.
 
-    "local" comes first. `names` has each place's name, by its number.
+    The first name for each station is "local". `names` has each place's name, by its number.
     """
 
     def __init__(self, equipment: Equipment) -> None:

@@ -11,12 +11,12 @@ from mecnet.model.jobs import CpuView, JobView
 
 
 class RuledCpu(RuledServer):
-    """A CPU that a user's `share_cpu` divides. Jobs beyond the station's concurrency wait in order, and the
-    rule does not see them.
+    """A station's CPU, divided among its jobs by a user's `share_cpu`. Jobs over the station's limit on
+    concurrency wait in order, and `share_cpu` does not see them.
 
-    A CPU with a speed-up curve φ is shown to the rule as one core, which does φ(k) cores' work while k jobs
-    have a share. No job gets more than one core's work. Equal shares therefore give processor sharing on any
-    station.
+    If the CPU is given by a speed-up curve φ, `share_cpu` is told that it has one core. While k jobs have a
+    share above 0, a job with share x runs at x·φ(k) times the CPU's speed, but never faster than that speed.
+    Equal shares therefore give processor sharing on any station.
     """
 
     method = "share_cpu"

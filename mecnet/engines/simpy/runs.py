@@ -108,8 +108,9 @@ def rows_of(runs: list[Piece]) -> NDArray[np.void]:
 
 
 class RunBook(Book):
-    """A `Book` that also gives the ledger the `runs` of ended tasks, except those that `with_runs` can
-    infer."""
+    """A `Book` for a user's protocol, which passes the `runs` of ended tasks to the ledger along with the
+    tasks. A single run that carried its whole task is left out, since `with_runs` rebuilds it from the task's
+    record."""
 
     def __init__(self, ledger: Ledger) -> None:
         super().__init__(ledger)

@@ -17,7 +17,8 @@ from mecnet.speedup import ONE_CORE, Speedup
 
 
 class _Paces(dict[int, tuple[float, float]]):
-    """A curve's `pace` by the number of jobs present, worked out when it is first needed."""
+    """A cache of `pace` for one speed-up curve. It maps the number of jobs present to each job's slowdown and
+    the share of the server that is busy."""
 
     def __init__(self, speedup: Speedup) -> None:
         self._speedup = speedup
@@ -120,7 +121,8 @@ class Server(Sleeper):
         return self._running.items()
 
     def count_to(self, now: float) -> None:
-        """Brings `busy` up to date. Messages may still be in progress when a round or a stream ends."""
+        """Adds the busy time up to `now` to `busy`. This is needed when a round or a stream ends, since the
+        server may still be carrying a protocol's messages."""
         if self.present:
             self._catch_up(now)
             self._count_busy(self._share)
@@ -251,8 +253,8 @@ class RankedServer(Server):
         self._worst_first.remove(job.standby)
 
     def _displaceable(self, rank: float) -> ServerJob | None:
-        """Returns the running job that a job of this rank would preempt, or None. None is preempted while a
-        running job is within rounding of its end."""
+        """Returns the running job that a new job of this rank would preempt, or None. No job is preempted if
+        some running job is within rounding error of its end, since a core is about to be free."""
         worst: ServerJob = self._worst_first.entries[0][3]
         sliver = SLIVER * worst.entry[0] + 4 * TICK * self._clock.now * self.speed
         if self._running.entries[0][0] - self._virtual <= sliver:
@@ -277,9 +279,10 @@ class RankedServer(Server):
 
 
 class PacedServer(Server):
-    """A server whose jobs each run at a `pace` of their own, at O(n) an event.
+    """A server whose jobs run at different rates, so that an event costs O(n) for n jobs.
 
-    A subclass keeps `_jobs` up to date. Its `_time_to_first` sets their paces, and which is `_first`.
+    A subclass keeps the jobs in `_jobs`. Its `_time_to_first` must set each job's rate, `pace`, and set
+    `_first` to the job that will finish first.
     """
 
     _jobs: Collection[ServerJob]

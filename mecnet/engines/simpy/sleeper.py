@@ -9,11 +9,12 @@ from mecnet.engines.clock import Clock, Moment, Steps
 
 
 class Sleeper(ABC):
-    """A process that calls `_act` whenever the time `due` comes. A subclass sets that time with `_wake_at`,
-    which `_act` may call too.
+    """A process that sleeps until the time `due`, and then calls `_act`. A subclass sets that time with
+    `_wake_at`, which `_act` may call too.
 
-    The clock can move the process's wake-up only if that is its next event. Otherwise an earlier time
-    interrupts the sleep, and for a later time the process wakes early and goes back to sleep.
+    A scheduled wake-up can be moved only while it is first in the clock's queue. Otherwise, if `due` becomes
+    earlier the process is interrupted, and if `due` becomes later the process wakes at the old time and
+    sleeps again.
     """
 
     def __init__(self, clock: Clock, priority: int) -> None:

@@ -20,14 +20,18 @@ def uplink_from(cell: Any, slot: int) -> int:
 
 @inlined
 def answer(cell: Any, heard: int) -> int:
-    """The first uplink slot whose grants can answer a request, report or failure in the slot `heard`."""
+    """Returns the first uplink slot that the station can grant in response to a scheduling request, a buffer
+    status report or a failed block that it received in the slot `heard`."""
     return heard + int(cell.to_answer[heard % cell.length])
 
 
 @called
 def occasion_from(cell: Any, slot: int, offset: float) -> int:
-    """Returns the slot of a device's first occasion at or after `slot`. Occasion n is the first uplink slot
-    that starts at or after offset + n·period."""
+    """Returns the slot of a device's first occasion at or after `slot`.
+
+    An occasion is a periodic chance to send a scheduling request, or a block under a configured grant.
+    Occasion n is the first uplink slot that starts at or after `offset` + n·period seconds.
+    """
     passed = (slot - 1 - cell.since_uplink[(slot - 1) % cell.length] + ON_TIME) * cell.slot_time
     moment = offset + (math.floor((passed - offset) / cell.period) + 1) * cell.period
     return uplink_from(cell, max(math.ceil(moment / cell.slot_time - ON_TIME), slot))
@@ -41,8 +45,9 @@ def first_slot(cell: Any, now: float) -> int:
 
 @called
 def _ask(state: CellState, buffer: Any, now: float) -> None:
-    """Has a device wait for its next occasion to ask for a grant, since no block is due that would report its
-    uploads."""
+    """Makes a device wait for its next occasion to ask for a grant, and adds that wait to each of its unsent
+    uploads. It is called when the device has no transport block coming whose buffer status report could tell
+    the station of them."""
     cell, row = state.cell[0], buffer.head
     buffer.asking, buffer.grant_from = 1, NEVER
     buffer.occasion = occasion_from(cell, first_slot(cell, now), state.uploads[row].offset)
@@ -53,8 +58,8 @@ def _ask(state: CellState, buffer: Any, now: float) -> None:
 
 @inlined
 def note_head(state: CellState, buffer: Any) -> None:
-    """Updates when a buffer can next have a grant, after its first upload or the station's knowledge of it
-    has changed."""
+    """Updates the first slot in which a device's buffer can be given a grant. Call it when the first unsent
+    upload changes, or when the station learns of that upload."""
     buffer.measured = STALE
     if buffer.head == NONE:
         buffer.asking, buffer.occasion, buffer.grant_from = 0, NEVER, NEVER
@@ -93,7 +98,8 @@ def open_buffer(state: CellState, row: int, device: int, failure_key: int, fadin
 def join(
     state: CellState, row: int, buffer_row: int, task: int, bits: float, snr: float, offset: float, now: float
 ) -> int:
-    """Adds an upload to a buffer, in this free `row`. Returns the slot of the buffer's occasion, if any."""
+    """Appends an upload to a device's buffer, storing it in the free `row` of the table of uploads. Returns
+    the slot of the occasion that the device is waiting for, or `NEVER` if it waits for none."""
     cell, buffer, upload = state.cell[0], state.buffers[buffer_row], state.uploads[row]
     upload.buffer, upload.task, upload.number, upload.offset = buffer_row, task, buffer.joined, offset
     # Runs and messages go by the fluid link's coverage, whose edge may lie a hair below the lowest scheme's.
@@ -122,9 +128,11 @@ def join(
 
 @compiled
 def give_up(state: CellState, row: int, now: float) -> int:
-    """Takes out an upload that has not ended, and returns the slot of its buffer's occasion, if any.
+    """Removes an unfinished upload from its device's buffer. Returns the slot of the occasion that the device
+    is waiting for, or `NEVER` if it waits for none.
 
-    The station forgets its bits at once. A block of it that has failed is still sent again.
+    The station at once stops counting the upload's bits as backlog, but its failed transport blocks are still
+    retransmitted.
     """
     upload = state.uploads[row]
     buffer = state.buffers[upload.buffer]
@@ -144,12 +152,15 @@ def give_up(state: CellState, row: int, now: float) -> int:
 
 @compiled
 def account(state: CellState, row: int, until: float) -> tuple[float, ...]:
-    """Returns where an upload's time went, up to `until`, in slots.
+    """Splits an upload's time up to `until` into its causes, in slots. Returns, in order:
 
-    The first five values are its wait for an occasion, for grants and for retransmissions, its air time, and
-    its time lost to other uploads. Then come its time after its last block, its slots of transmitting, and
-    its resource blocks. Parts are counted in advance, and may overlap where a block carries two uploads, so
-    each is capped at the time that is left.
+    - the waits for an occasion, for grants and for retransmissions;
+    - the air time, and the time lost to other uploads;
+    - the time after its last transport block;
+    - the slots in which its device transmitted for it, and the resource blocks that it used.
+
+    The parts are added up before they have passed, and can overlap where a block carries two uploads. Each
+    part is therefore capped, so that their sum is the time that really passed.
     """
     upload = state.uploads[row]
     end = until if upload.unsent or upload.failed else min(until, upload.last + 1)
@@ -164,8 +175,12 @@ def account(state: CellState, row: int, until: float) -> tuple[float, ...]:
 
 @called
 def excuse(state: CellState, buffer: Any, span: int, resent: bool) -> None:
-    """Puts off the turn of a buffer's first upload by `span` slots, which are not counted as lost to other
-    uploads. Its device has `resent` a block in this slot, or is in a fade."""
+    """Notes that a buffer's first upload cannot be sent for `span` slots for its device's own reasons, so
+    that the delay is not blamed on other uploads.
+
+    If `resent`, the device has used this slot for a retransmission, and the delay counts as retransmission
+    time. Otherwise the device is in too deep a fade to send.
+    """
     slot = state.cell[0].slot
     if buffer.head != NONE and state.uploads[buffer.head].turn <= slot:
         upload = state.uploads[buffer.head]

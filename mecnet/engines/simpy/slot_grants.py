@@ -70,8 +70,9 @@ def _measure(state: CellState, buffer: Any) -> None:
 
 @inlined
 def _need(state: CellState, buffer: Any) -> float:
-    """Returns the bits to grant a device: its backlog as the station knows it, or `first_grant` after a
-    request, but at most its largest block."""
+    """Returns the bits to grant a device: the backlog that the station knows of, capped at the device's
+    largest transport block. A scheduling request does not say how large the backlog is, so the first grant is
+    for `first_grant` bits, with the same cap."""
     cell, row, bits = state.cell[0], buffer.head, 0.0
     if buffer.asking:
         return float(min(cell.first_grant, buffer.best))
@@ -190,8 +191,9 @@ def _resend(state: CellState) -> None:
 
 @called
 def _take_occasion(state: CellState, row: int) -> None:
-    """Uses a device's occasion: it sends a scheduling request, or a block under a configured grant. If it
-    cannot, it waits for its next occasion."""
+    """Has a device use its occasion in the present slot, normally to send a scheduling request. Under a
+    configured grant it sends a transport block instead, or waits for its next occasion if it is
+    retransmitting, is in a deep fade or finds no resource block free."""
     cell, buffer = state.cell[0], state.buffers[row]
     turn, upload = cell.slot if cell.configured else b.answer(cell, cell.slot), buffer.head
     while upload != NONE:
@@ -262,8 +264,8 @@ def _open_slot(state: CellState, slot: int) -> None:
 
 @called
 def _close_slot(state: CellState, granting: bool) -> int:
-    """Ends a slot, and returns the next slot in which anything can happen. Grants are ignored unless
-    `granting` is set."""
+    """Ends a slot, and returns the next slot with a retransmission, a device's occasion or a possible grant.
+    If `granting` is false, slots that have only a possible grant are skipped."""
     cell, upcoming = state.cell[0], NEVER
     if cell.warmup <= (cell.slot + ON_TIME) * cell.slot_time < cell.end:
         cell.used += cell.blocks - cell.free
@@ -287,15 +289,18 @@ def _begin(state: CellState, log_round: int) -> None:
 
 @inlined
 def _is_cramped(state: CellState) -> bool:
-    """Whether the next slot could fill the table of failed blocks. Each device sends at most one."""
+    """Whether the table of failed transport blocks could run out of rows in the next slot, in which each
+    device can add at most one."""
     return bool(state.cell[0].failed + len(state.buffers) >= len(state.failed))
 
 
 @compiled
 def play(state: CellState, slot: int, horizon: float, log_round: int) -> tuple[int, int, int, bool]:
-    """Plays a slot, and then those before the `horizon` until an upload ends or a table is nearly full.
+    """Simulates `slot` and the busy slots after it. It stops at the slot `horizon`, or sooner if an upload
+    ends or the log or the table of failed blocks is nearly full.
 
-    Returns the next slot to play, the numbers of uploads ended and of lines logged, and `_is_cramped`.
+    Returns the next slot to simulate, the number of uploads that ended, the number of lines logged, and
+    whether the table of failed blocks must grow.
     """
     cell = state.cell[0]
     _begin(state, log_round)
@@ -314,12 +319,12 @@ def play(state: CellState, slot: int, horizon: float, log_round: int) -> tuple[i
 
 @compiled
 def open_to_rule(state: CellState, slot: int, log_round: int, asking: Any) -> tuple[int, int]:
-    """Begins a slot that a user's rule will divide. Returns its free resource blocks, and how many rows of
-    `asking` it filled.
+    """Begins a slot that a user's `share_uplink` will divide, and lists in `asking` the devices that can be
+    given a grant. Returns the number of free resource blocks, and the number of devices listed.
 
-    There is a row for each device that can have a grant: its first upload's row and unsent bits, the bits of
-    its largest block, the resource blocks that it could use, and a 0 that the caller replaces by those that
-    it is allowed.
+    A device's row of `asking` has five columns: the table row of its first upload, that upload's unsent bits,
+    the bits of its largest transport block, the resource blocks that it could use, and the resource blocks
+    that it is allowed. The last is 0, for the caller to fill in.
     """
     cell, count = state.cell[0], 0
     _begin(state, log_round)
@@ -339,7 +344,8 @@ def open_to_rule(state: CellState, slot: int, log_round: int, asking: Any) -> tu
 
 @compiled
 def close_by_rule(state: CellState, asking: Any, granting: bool) -> tuple[int, int, int, bool]:
-    """Sends on the resource blocks that each row of `asking` is now allowed, and returns as `play` does."""
+    """Ends a slot that `open_to_rule` began: each device in `asking` sends on the resource blocks that its
+    last column allows. Returns the same four values as `play`."""
     for line in asking:
         if line[4]:
             _send(state, state.uploads[line[0]].buffer, line[4])
@@ -348,9 +354,10 @@ def close_by_rule(state: CellState, asking: Any, granting: bool) -> tuple[int, i
 
 @compiled
 def slots_to_empty(state: CellState, row: int, stretch: float) -> float:
-    """Returns how many uplink slots would carry all the bits in a buffer, with no fading.
+    """Estimates how many uplink slots a device needs to send all the bits in its buffer, ignoring fading.
 
-    As in θ, the `stretch` applies only to the part of the band that the device's blocks fill.
+    The device expects other uploads to slow it by the factor `stretch`. If its transport blocks fill only a
+    fraction w of the band, the factor is 1 + (stretch - 1)·w, as it is in θ.
     """
     buffer, blocks = state.buffers[row], state.cell[0].blocks
     if buffer.head == NONE:

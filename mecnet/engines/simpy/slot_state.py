@@ -78,8 +78,12 @@ from the slot `due`."""
 
 
 class CellState(NamedTuple):
-    """The tables of one cell. `cell` has one row, and `sizes` has a transport block's bits for each
-    modulation and coding scheme and number of resource blocks. A buffer or an upload keeps its row."""
+    """The tables of one cell's slotted uplink. Buffers and uploads never move to another row, so a row's
+    index identifies them.
+
+    `cell` has a single row. `sizes` has the bits of a transport block, by modulation and coding scheme and by
+    number of resource blocks.
+    """
 
     cell: Any
     buffers: Any
@@ -106,5 +110,5 @@ def new_state(link: SlottedLink, station: int, window: tuple[float, float]) -> C
 
 
 def doubled(state: CellState, *names: str) -> CellState:
-    """Returns the state with twice the rows in these tables."""
+    """Returns the state with twice as many rows in each of the tables that `names` lists."""
     return state._replace(**{name: np.concatenate([getattr(state, name)] * 2) for name in names})

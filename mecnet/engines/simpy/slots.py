@@ -1,8 +1,10 @@
-"""The slotted uplink: a process for each cell plays the slots in which something happens, and sleeps between.
+"""The slotted uplink: a process for each cell simulates the slots in which something happens, and sleeps
+between them.
 
-A device with data waits for its occasion and asks, or sends at once under a configured grant. Each block
-reports the backlog behind it, which the station grants a round trip later. `docs/slots.md` has the rules,
-and `slot_buffers` and `slot_grants` carry them out.
+A device with new data waits for its next periodic occasion. It then sends a scheduling request, or under a
+configured grant a transport block. Each block reports how much data the device still has, and the station
+grants that a round trip later. `docs/slots.md` has the rules, and `slot_buffers` and `slot_grants` carry them
+out.
 """
 
 import math
@@ -37,11 +39,11 @@ class Upload(Moment):
 
 
 class SlottedCell(Sleeper):
-    """The process of one cell's uplink. It plays each slot as the slot starts, when all the data that it can
-    carry is known.
+    """The process of one cell's slotted uplink. It simulates each slot at the slot's start, by when all the
+    data that the slot can carry has arrived.
 
-    `keys` has two uniform draws for each device, which seed its block failures and its fading. Both are
-    hashes of that seed, the round and the slot, so they do not depend on what other devices do.
+    `keys` has two random seeds for each device, one for block errors and one for fading. Each error or fade
+    is a hash of its seed, the round and the slot, so it does not depend on what other devices do.
     """
 
     def __init__(
@@ -92,7 +94,8 @@ class SlottedCell(Sleeper):
         self._free_rows.append(self._uploads.pop(upload.row).row)
 
     def time_to_empty(self, device: int, stretch: float) -> float:
-        """How long a device that expects this stretch thinks that the bits in its buffer will take."""
+        """Returns a device's estimate of the seconds needed to send all the bits in its buffer, if it expects
+        other uploads to slow it by the factor `stretch`."""
         row = self._buffers.get(device)
         slots = 0.0 if row is None else slot_grants.slots_to_empty(self._state, row, float(stretch))
         return slots * self._pattern.slot / self._pattern.uplink_share

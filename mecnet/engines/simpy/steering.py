@@ -130,23 +130,25 @@ class Steering(Devices):
         return process.begin()
 
     def _turn_down(self, node: TaskNode, run: Piece) -> None:
-        """Answers a run that was started after its task had ended as cancelled, so that the process that
-        asked can clean up."""
+        """Cancels a run that a protocol started after its task had ended. The run's event still happens, up
+        to `LATE_ANSWERS` times for a task, so that the process that waits for it can clean up."""
         run.status, run.reason, run.end = r.DROPPED, r.CANCELLED, run.start
         node._late += 1
         if node._late <= LATE_ANSWERS:
             self._tell(run)
 
     def _is_all_shared(self, site: Site) -> bool:
-        """Whether admitting one more task would slow the tasks that have `static` shares, which are fixed
-        until the last one ends."""
+        """Whether a station under `static` sharing has no CPU to spare for one more task. That is so if the
+        task would slow those already admitted, whose shares are fixed until the last of them ends."""
         crowding = self.cpus.servers[site.number].speedup.crowding
         return site.load > 0 and bool(crowding(site.admissions + 1) > crowding(site.admissions))
 
     def _sight(self, task: Task, runs: list[Piece], site: Site, offer: Offer | None) -> None:
-        """Tells an observed station of a run's request or miss, but only once for each task.
+        """Records a run as a request or a miss at the station `site`, unless that station has already counted
+        the run's task.
 
-        The request is for the offer that the device last heard, which may have been withdrawn since.
+        A request is recorded against the offer that the device last heard, even if the station has since
+        withdrawn that offer.
         """
         offer = (self.handshake and self.handshake.heard_offer(task, site)) or offer
         told = site.number == task.station and (site.alert or not task.hit)
@@ -217,7 +219,8 @@ class Steering(Devices):
         return cast("TaskNode", self._living[task.number].node)
 
     def _next_step(self, task: Task) -> float:
-        """When the first of a task's runs will next move on."""
+        """Returns the earliest time at which any of a task's unfinished runs could end its present wait, or
+        infinity if the task has no such run."""
         runs = [run for run in self._node(task)._runs or () if run.status == r.PENDING]
         return min((next_step(run) if run.sent else self._local.due(run) for run in runs), default=math.inf)
 
@@ -243,8 +246,8 @@ class Steering(Devices):
         return self._book(node._task, record)
 
     def _close(self, node: TaskNode, reason: int) -> list[Piece]:
-        """Stops a task's unfinished runs, and returns all its runs. The last is stopped first, so that none
-        gets a CPU or transmitter that an earlier one frees."""
+        """Stops a task's unfinished runs, and returns all its runs. They are stopped newest first, so that a
+        queued run does not take over the CPU or transmitter that an older run frees."""
         runs, node._runs = node._runs or [], None
         for run in reversed(runs):
             if run.status == r.PENDING:
@@ -261,7 +264,8 @@ class Steering(Devices):
         return record
 
     def _book(self, task: Task, record: Task) -> None:
-        """Puts the `record` of a task that has ended in its place in the book."""
+        """Stores the final `record` of an ended task in the book, and tells whatever waits for the task's
+        end, including the policy's `outcome`."""
         task.status = record.status
         del self._living[task.number]
         if (row := task.number - self._ledger.entered) < 0:

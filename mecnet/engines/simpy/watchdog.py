@@ -35,8 +35,9 @@ _LOOK_EVERY = 4096
 
 
 class Watchdog:
-    """Steps the clock, and stops a protocol that loops or waits for ever. That cannot be known for sure, so
-    its limits lie far beyond what any protocol needs."""
+    """Steps the clock, and raises an error if a user's protocol seems to loop or wait for ever. An endless
+    loop cannot be told for sure from a long one, so the limits are far above what a working protocol needs.
+    """
 
     def __init__(self, plane: "SimpyPlane") -> None:
         self._plane, self._clock, scenario = plane, plane.clock, plane.equipment.scenario

@@ -74,8 +74,8 @@ class Whereabouts:
         return self._links.completed(link, task.device, task.round, task.arrival, task.number).down
 
     def link_of(self, task: Task) -> DeviceLink:
-        """Returns the link that a task was drawn with. Its rates follow from its bits and times, and one is
-        drawn if the task has no bits in that direction."""
+        """Returns the radio link that a task was drawn with. The rate in each direction is the task's bits
+        divided by its transfer time. If the task has no bits in a direction, that rate is drawn instead."""
         if task.upload_time + task.download_time == math.inf:
             return NO_LINK
         up = task.input / task.band_time if task.input and task.band_time else 0.0

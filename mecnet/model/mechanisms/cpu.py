@@ -60,8 +60,9 @@ class SpeedupCurve(Mechanism):
         return cls(any(speedup.superlinear for speedup in curves), any(speedup.falls for speedup in curves))
 
     def without(self, setup: "Setup") -> "Setup":
-        """Returns the setup with each speed-up curve made flat, at its value for one task. The CPU's
-        frequency is not changed, since stations use it when they plan again."""
+        """Returns the setup with each speed-up curve replaced by a constant, so that a CPU's total speed is
+        always its speed with one task. That factor stays in the curve and is not moved into the CPU's
+        frequency, since stations use the frequency when they plan again."""
 
         def flat(curve: Speedup) -> Speedup:
             alone = float(curve(1))
@@ -73,8 +74,9 @@ class SpeedupCurve(Mechanism):
 
     @property
     def keeps(self) -> Assumption:
-        """Every assumption holds, except that a local task's regret is unknown if one more task can speed up
-        the others. The replay of the CPU cannot allow for that."""
+        """Every assumption holds, except `LOCAL_REGRET` if a curve is superlinear. Regret is found by
+        replaying the CPU with one task added, and that replay cannot allow for an added task that speeds up
+        the others."""
         return unless(Assumption.LOCAL_REGRET, not self.superlinear)
 
 

@@ -35,8 +35,8 @@ class DeviceQueues(Mechanism):
 
     @property
     def keeps(self) -> Assumption:
-        """Only `TIMELINE` holds, because the predicted timeline takes its arrivals from the theory of device
-        queues."""
+        """Only `TIMELINE` holds. The prediction of delay over time already allows for device queues, since it
+        takes the CPU's arrivals from their theory."""
         return Assumption.TIMELINE
 
     def reason(self, assumption: Assumption) -> str:

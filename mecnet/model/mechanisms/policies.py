@@ -109,7 +109,8 @@ class Decision(Mechanism):
 
     @property
     def keeps_some(self) -> bool:
-        """Whether this policy keeps some tasks on their device however slow that is."""
+        """Whether this policy runs some tasks on their device no matter how slow the device is, as `never`
+        and `random` do."""
         return self.share is not None and self.rule in (rules.NEVER, rules.RANDOM)
 
     @property
@@ -137,8 +138,11 @@ class Decision(Mechanism):
 
     @property
     def stays(self) -> str | None:
-        """Why this policy cannot be switched off, or None if it can. A policy that ignores θ cannot, since it
-        replaces the threshold rule instead of adding to it."""
+        """Why this policy cannot be switched off, or None if it can be.
+
+        Switching a policy off means going back to the threshold rule. That is refused for a policy that
+        ignores θ, which is a different rule altogether and not an addition to the threshold rule.
+        """
         return None if self.share is None else "devices need some policy; 'mecnet compare' tries the others"
 
     def without(self, setup: "Setup") -> "Setup":

@@ -173,8 +173,9 @@ class UplinkSharing(Mechanism):
 
     @property
     def keeps(self) -> Assumption:
-        """Only `FORMULAS` can hold: in rounds, or if a Poisson stream enters a time-shared band and so leaves
-        it Poisson."""
+        """A shared uplink breaks every assumption, except that `FORMULAS` holds in two cases: in rounds, and
+        for a Poisson stream on a time-shared band. That band is a processor-sharing queue, so tasks still
+        reach the CPU as a Poisson stream."""
         fits = self.process == "rounds" or (self.process == "poisson" and self.in_time)
         return unless(Assumption.FORMULAS, fits) & Assumption.FORMULAS
 
