@@ -199,7 +199,7 @@ class _NetworkPlanner:
             return np.array([np.nan if routing.warnings else plan.profit for plan in plans])
 
         exact = not cells.respond and games.fine is games.coarse
-        end = competition.end(profits, exact=exact, moving=proposal.settled)
+        end = competition.end(profits, exact=exact, moving=proposal.settled, slow=cells.queued)
         return judged(
             *answer(end.price), end, rules_of(self._scenario).tolerance, self._scenario.layout.names
         )

@@ -158,7 +158,7 @@ class Competition:
             return self._converge(np.inf, shown)
 
     def end(
-        self, planned: Profits | None = None, *, exact: bool = True, moving: bool = False
+        self, planned: Profits | None = None, *, exact: bool = True, moving: bool = False, slow: bool = False
     ) -> CompetitionEnd:
         """Returns the final prices, and the most that each player was found able to gain by changing its
         offer.
@@ -166,11 +166,14 @@ class Competition:
         Gains are measured by the function `planned`, or by default by the game's own profits. `exact` says
         that the two agree. With `moving`, the players take further turns on any gains that the search had
         missed. A gain is nan if the network is too large to check it.
+
+        If plans are `slow`, fewer are made, and none once the proposed offers have disproved the equilibrium.
         """
         rules, exact = self._rules, exact and self._offers.exact
         gain, count = np.zeros(len(self.price)), len(self._offers.game.network.devices)
         tolerance = max(rules.tolerance, _CONVERGED)
-        audit = Audit(planned or self._offers.profits, _CHECKS // count, tolerance, rules.uniform)
+        plans, further = (_CHECKS // 4, 0) if slow else (_CHECKS, _FURTHER_CHECKS)
+        audit = Audit(planned or self._offers.profits, plans // count, tolerance, rules.uniform)
         if audit.plans < FEWEST_PLANS * len(self._players):
             gain[self._players] = np.nan
             return CompetitionEnd(self.price, gain, self.sweeps)
@@ -203,7 +206,7 @@ class Competition:
         ]
         for station, offer in tracked(doubted, "Planning other offers"):
             if any(map(gaining, self._players)):
-                audit.plans = min(audit.plans, _FURTHER_CHECKS // count)
+                audit.plans = min(audit.plans, further // count)
             _, found, finished = audit.best(self.price, station, offer)
             gain[station] = max(gain[station], found)
             if not (finished or gaining(station)):
