@@ -34,13 +34,24 @@ def pytest_collection():
         gc.enable()
 
 
-def pytest_collection_modifyitems(items):
-    """Orders the files so that two workers seldom compile the same code, and end at about the same time.
+def pytest_collection_modifyitems(config, items):
+    """Leaves out the slow tests unless they are asked for, by `-m`, by their file or by a long run.
 
+    It also orders the files so that two workers seldom compile the same code, and end at about the same time.
     The docs' examples compile most of it into numba's cache, while the other worker has tests that need
     little of it. The last folders have only short files.
     """
-    first = ("product/test_docs.py", "scenario/", "files/", "workload/", "game/test_cert", "game/test_search")
+    if not (LONG or config.option.markexpr or config.option.file_or_dir):
+        items[:] = [item for item in items if not item.get_closest_marker("slow")]
+    first = (
+        "product/test_docs.py",
+        "files/",
+        "game/test_cert",
+        "game/test_search",
+        "engines/simpy/",
+        "protocols/",
+        "workload/test_radio",
+    )
     last = ("control/", "model/")
 
     def place(item):

@@ -132,6 +132,7 @@ def test_a_rare_heavy_program_widens_the_intervals_of_those_that_wait_behind_it(
     assert np.mean([own["verdicts"]["queueing"]["outcome"] == "failed" for own in summaries]) <= 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keys", "truth"),
     few(

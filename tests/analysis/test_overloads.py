@@ -159,6 +159,7 @@ def test_a_downlinks_load_is_measured():
     assert float(warning.split("reached ")[1].split()[0].strip(",")) == pytest.approx(1.1, rel=4 / 4950**0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("where", few(["the cloud", "the links bs - cloud"], 1))
 def test_a_short_run_of_a_stable_queue_is_not_overloaded_by_chance(where):
     """In one run of 14, the 180 tasks that are expected come to 200 or more."""

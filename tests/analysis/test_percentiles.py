@@ -18,6 +18,7 @@ def tally(cpu, seed):
     return Emulator(make_setup(mecnet.load("mm1", keys)), "fast").run().tally
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", few([0.95, 0.99], 1))
 def test_the_interval_of_a_paired_percentile_covers_that_of_two_queues(level):
     """In M/M/1 under first come, first served, a delay is exponential with the rate μ - λ."""

@@ -168,6 +168,7 @@ def test_a_band_shared_in_time_meets_its_formula_and_the_plan_holds(arrivals):
         assert mecnet.solve(other).profit < summary["plan"]["profit"]
 
 
+@pytest.mark.slow
 def test_no_one_price_can_be_bettered_where_programs_share_a_band_in_rounds():
     keys = {"radio.sharing": "time", "game.belief": "queueing"}
     best = mecnet.solve(mecnet.load("study-sharing", keys))

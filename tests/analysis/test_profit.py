@@ -34,6 +34,7 @@ def side(place, which):
     return {name: value["mean"] if isinstance(value, dict) else value for name, value in values.items()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("install_time", "cloud"), few([*product([0, 2], [{}, {"cloud": {"cpu": 1e10, "price": 5e-10}}])], 1, 2)
 )

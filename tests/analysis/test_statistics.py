@@ -25,6 +25,7 @@ def covered(name, overrides, exact, seeds=200):
     return np.mean([delay["low"] <= exact <= delay["high"] for delay in delays])
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_exact_mean_in_rounds():
     assert (
         0.9
@@ -33,6 +34,7 @@ def test_intervals_cover_the_exact_mean_in_rounds():
     )
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_exact_mean_in_a_stream_at_a_load_of_four_fifths():
     seeds, least, most = (200, 0.9, 0.99) if LONG else (25, 0.95 - 4 * (0.95 * 0.05 / 25) ** 0.5, 1)
     assert least <= covered("mm1", {"arrivals.duration": 20_000}, 5.0, seeds) <= most
@@ -119,6 +121,7 @@ def test_precision_stops_at_its_cap_and_says_so():
     assert any("was not reached" in warning for warning in summary["warnings"])
 
 
+@pytest.mark.slow
 def test_regret_covers_the_whole_of_a_stream_that_changes():
     events = [{"at": 6000, "set": {"arrivals.rate": 0.3}}]
     result = run("paper", POISSON | {"arrivals.duration": 7000, "run.replications": 20, "events": events})

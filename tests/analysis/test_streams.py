@@ -16,6 +16,7 @@ def poisson(rate, duration, **more):
     return {"process": "poisson", "rate": rate, "duration": duration, **more}
 
 
+@pytest.mark.slow
 def test_the_end_of_a_short_run_does_not_bias_it_and_a_stable_queue_is_not_overloaded():
     summary = summary_of("mm1", SHORT | {"run.replications": 3000})
     assert summary["counted"] == "ends" and summary["predictions"]["queueing"]["status"] == "exact"
@@ -26,6 +27,7 @@ def test_the_end_of_a_short_run_does_not_bias_it_and_a_stable_queue_is_not_overl
 EXPONENTIAL_INPUT = {"programs.job.input": {"dist": "exponential", "mean": 1e6}, "programs.job.workload": 1}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys",
     few(
@@ -129,6 +131,7 @@ def test_a_drift_that_no_formula_foresees_is_seen_in_the_run():
     assert warned(summary, "the number of tasks on the CPU rose")
 
 
+@pytest.mark.slow
 def test_steady_streams_are_seldom_warned_of():
     seeds = 200 if LONG else 20
     scenario = LONG_UPLOADS | {"arrivals": poisson(0.03, 1500)}

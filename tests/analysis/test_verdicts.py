@@ -78,6 +78,7 @@ def test_in_rounds_the_headline_is_on_expected_m_and_says_which_formula_held():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("coarse")
 def test_a_failed_prediction_points_to_explain_and_the_report_names_no_cause(tmp_path):
     keys = {"arrivals.duration": 20, "run.replications": 5}

@@ -142,6 +142,7 @@ def wait_for(process, folder, pattern):
         time.sleep(0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM])
 def test_an_interrupted_run_leaves_no_folder(tmp_path, how):
     def heed():  # A shell's background jobs, and so their children, ignore SIGINT.
@@ -159,6 +160,7 @@ def test_an_interrupted_run_leaves_no_folder(tmp_path, how):
     assert process.returncode == 128 + how and not any(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_the_next_run_clears_what_a_killed_run_on_two_jobs_left(command, tmp_path):
     (temporary := tmp_path / "temporary").mkdir()
     environment = os.environ | {"TMPDIR": str(temporary)}

@@ -2,6 +2,8 @@
 
 import subprocess
 
+import pytest
+
 from mecnet.cli import terminal
 from mecnet.report import pages
 from tests.support import launch
@@ -28,6 +30,7 @@ def test_the_table_is_printed_before_any_figure_is_drawn(command, monkeypatch, c
     assert "the expected-m approximation" in printed[0].lower() and printed[0].endswith("\n")
 
 
+@pytest.mark.slow
 def test_a_reader_that_leaves_early_does_not_cost_the_run_its_folder(tmp_path):
     with launch(*SHORT, cwd=tmp_path, stdout=subprocess.PIPE) as process:
         process.stdout.close()

@@ -42,6 +42,7 @@ def test_informed_devices_are_in_equilibrium(engine):
     assert result.summary["devices"]["regret"]["share"]["mean"] == 0
 
 
+@pytest.mark.slow
 def test_learning_devices_correct_a_wrong_belief():
     stream = POISSON | {"game.belief": "expected-m", "arrivals.duration": 6000, "arrivals.warmup": 3000}
     fixed, learnt = (
@@ -168,6 +169,7 @@ def test_baselines_keep_the_latest_or_the_most_frequent(tmp_path, kind, kept):
     assert tasks.query("arrival > 10 and status == 'edge'").program.tolist() == [kept]
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("coarse")
 def test_the_adaptive_station_earns_more_after_a_dip(tmp_path):
     adaptive, fixed = run("shift"), run("shift", {"controller.kind": "none"})

@@ -107,6 +107,7 @@ class Undercut:
         return {"hot": 2e-10 if station.name == "cell-0" else 3.5e-10}
 
 
+@pytest.mark.slow
 def test_a_station_that_can_hear_of_no_task_keeps_its_estimate():
     result = run(ALONE, {"network": {"grid": 2, "spacing": 100, "reach": 1}}, controller=Undercut())
     _, dearer = result.controllers[:2]

@@ -147,6 +147,7 @@ def test_a_review_reprices_for_a_crowd_and_a_program_that_was_never_wanted():
     assert 4e-10 < prices[0] < 5e-10 < prices[1]
 
 
+@pytest.mark.slow
 def test_tasks_out_of_coverage_make_the_predicted_hits_a_bound(tmp_path):
     """A quarter of the tasks have no link, and the rest meet LRU's stack."""
     rates = write(tmp_path, "rates.csv", "rate (bit/s)", "0", *["1e8"] * 3)

@@ -65,6 +65,7 @@ QUARTERS = st.integers(0, 12).map(lambda n: n / 4)
 TIMES = QUARTERS | st.floats(0.001, 10)
 
 
+@pytest.mark.slow
 @settings(max_examples=120 if LONG else 50)
 @given(
     st.lists(st.tuples(TIMES, TIMES, QUARTERS), min_size=1, max_size=12), st.sampled_from(["simpy", "fast"])

@@ -126,6 +126,7 @@ PROTOCOLS = st.none() | st.fixed_dictionaries(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=60 if LONG else 25)
 @given(
     EVENTS,

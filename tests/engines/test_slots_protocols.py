@@ -83,6 +83,7 @@ class Rule:
         return self.shares(jobs)
 
 
+@pytest.mark.slow
 def test_a_rule_divides_each_slots_resource_blocks():
     rule, program = Rule(lambda jobs: [0.6, 0.3]), {"input": 1e9, "deadline": 0.1001, "drop": True}
     _, world = emulate(cell(FDD, devices=2, program=program), rule)

@@ -161,6 +161,7 @@ def test_one_devices_tasks_of_one_instant_take_a_step_each(tmp_path):
     assert not env.agents
 
 
+@pytest.mark.slow
 def test_actions_name_the_same_places_from_every_station():
     env = envs.Offloading("tang-wong", SHORT | {"network.reach": 2, "cloud.cpu": "1 GHz"})
     assert env.places == ("local", "station", "neighbour_1", "neighbour_2", "cloud")

@@ -221,6 +221,7 @@ def test_a_number_has_the_digits_that_its_interval_warrants(found, text):
     assert estimate_cell(dict(zip(("mean", "low", "high"), found, strict=True)), 1, "+") == text
 
 
+@pytest.mark.slow
 @pytest.mark.rendered
 def test_the_command_stores_a_folder_that_opens_and_redraws(command, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))

@@ -48,6 +48,7 @@ async def later(self, task, record):
     self.told += 1
 
 
+@pytest.mark.slow
 def test_sound_ones_pass_and_are_left_as_they_were():
     policy, scenario = Sound(), mecnet.load("paper", {"arrivals.rounds": 3})
     asked = (mecnet.run(scenario).tasks.program != "text").sum()

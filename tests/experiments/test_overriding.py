@@ -49,6 +49,7 @@ def test_a_policys_intervals_are_over_replications():
         assert (estimate["low"], estimate["high"]) == pytest.approx(ends)
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_expected_profit_of_a_policy_that_remembers():
     """The 81st of 100 uniform draws leaves 20/101 above it on average, in all but the first five rounds."""
     seeds, rounds = (60, 200) if LONG else (12, 15)

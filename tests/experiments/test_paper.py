@@ -14,6 +14,7 @@ def figures(tmp_path_factory):
         return folder, {name: pd.read_csv(folder / f"{name}.csv") for name in reproduce(folder)}
 
 
+@pytest.mark.slow
 class TestPaper:
     def test_each_figure_comes_as_png_pdf_and_csv(self, figures):
         folder, tables = figures

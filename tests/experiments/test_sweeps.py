@@ -146,6 +146,7 @@ print(result.summary["reused"])
 """
 
 
+@pytest.mark.slow
 def test_a_scripts_policy_resumes_until_its_code_changes(tmp_path):
     def reused(limit, sign):
         script = write(tmp_path, "script.py", SCRIPT.format(limit=limit, sign=sign))
@@ -156,6 +157,7 @@ def test_a_scripts_policy_resumes_until_its_code_changes(tmp_path):
     assert [reused(2e8, "<"), reused(2e8, "<"), reused(2e8, ">"), reused(3e8, "<")] == [0, 1, 0, 0]
 
 
+@pytest.mark.slow
 def test_a_failing_or_dying_point_leaves_the_rest_to_finish(tmp_path):
     class Fragile:
         def decide(self, task):
@@ -208,6 +210,7 @@ def test_a_sweep_over_an_event_is_served_by_the_fast_engine():
     assert set(table.engine) == {"fast"} and slow > 5 * quick
 
 
+@pytest.mark.slow
 def test_a_stored_sweep_runs_again_elsewhere_and_in_place(tmp_path):
     first = sweep(
         {"seed": [1, 2], "station.storage": [1, None]}, {"run.replications": 1}, "trace", out=tmp_path / "a"
@@ -254,6 +257,7 @@ def test_a_changed_sweep_that_is_stopped_leaves_nothing_that_looks_current(tmp_p
     assert {path.name for path in tmp_path.iterdir()} == files
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key", ["seed", "arrivals.workload_scale"])
 def test_a_sweep_holds_a_few_traces_however_many_points_it_has(tmp_path, key):
     def held():

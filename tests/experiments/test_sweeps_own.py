@@ -79,6 +79,7 @@ def on_a_worker(parcel):
         return policy.decide(None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jobs", [1, 2])
 def test_a_policy_edited_after_its_import_leaves_no_stale_point(modules, tmp_path, jobs):
     def outcome(policy, jobs):
@@ -189,6 +190,7 @@ class Own(Base, mecnet.Policy):
 """
 
 
+@pytest.mark.slow
 def test_the_usual_kinds_of_code_travel_and_hash_alike_in_every_process(modules, tmp_path):
     write(tmp_path, "own_policy.py", RICH)
     policy = modules.load()

@@ -27,6 +27,7 @@ def assert_optimal(referee, plan, brute):
     assert np.all(plan.offload[plan.cached] > 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batch", range(10 if LONG else 1))
 def test_profit_equals_that_of_enumeration_on_random_markets(batch):
     for seed in range(20 * batch, 20 * batch + 20):

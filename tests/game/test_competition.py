@@ -40,6 +40,7 @@ def gains_by(setup, station, offers):
     return np.array([profit(offer) for offer in offers]) - profit(setup.plans[station].price)
 
 
+@pytest.mark.slow
 def test_a_price_war_ends_at_the_closed_form():
     """Each station serves x = f - 1/δ, and asks x·(δ² + 1/(1/δ² + D)), where D is the slope of demand. That
     is 80 times less than the price that they start from."""
@@ -53,6 +54,7 @@ def test_a_price_war_ends_at_the_closed_form():
     assert setup.routing.equilibrium
 
 
+@pytest.mark.slow
 def test_stations_that_refuse_tasks_answer_each_other_best():
     """Uploads and the CPU share the places, and their numbers have a product form. Costs are in ns a cycle.
     A task's upload takes 1 - θ seconds, and a station is paid only for the tasks that it admits."""
@@ -104,6 +106,7 @@ def few_devices(folder):
     }
 
 
+@pytest.mark.slow
 def test_a_gain_is_the_one_that_plans_at_other_prices_give(tmp_path):
     setup = plan(few_devices(tmp_path) | {"game.budget": 1})
     own = setup.plans[0]

@@ -58,6 +58,7 @@ def test_a_plan_made_without_the_queues_promises_less_than_it_earns_and_earns_le
     assert emulated_profit(setup, setup.plans, 200_000, seed=1)[0] > 1.15 * earned
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(30) if LONG else [14])
 def test_the_plan_earns_what_it_says_and_what_a_search_by_emulation_finds(seed):
     promised, earned, _, searched = judge(seed)
@@ -100,6 +101,7 @@ def test_listed_devices_keep_their_own_speeds_and_rates(tmp_path):
     assert_profit_is_met(planned({"network": network, "devices.count": None}))
 
 
+@pytest.mark.slow
 def test_devices_that_reach_another_station_bring_their_backlog(tmp_path):
     stations = write(tmp_path, "s.csv", "name,x,y,devices,cpu", "a,0,0,20,10 GHz", "b,500,0,10,20 GHz")
     network = {"network": {"stations": stations, "reach": 1}, "devices.count": None}
@@ -137,6 +139,7 @@ def test_overloaded_devices_are_charged_what_their_backlog_grows_to_in_half_the_
     assert plan.profit == pytest.approx(20 * (duration / 4) ** 2, rel=0.03)
 
 
+@pytest.mark.slow
 def test_one_overloaded_device_among_many_idle_ones_sets_the_price(tmp_path):
     """It alone pays ((ρ - 1)·T/2)², as above. At a price that the idle ones would pay, all earn a tenth."""
     rows = (f"10,0,{1.5 if i == 7 else 0.02}" for i in range(1000))
@@ -222,6 +225,7 @@ def test_a_market_at_another_rate_is_planned_as_its_own_scenario_is():
     )
 
 
+@pytest.mark.slow
 def test_a_measured_plan_for_moving_devices_earns_what_the_formula_does():
     short = {"arrivals.duration": 300, "run.replications": 4, "run.record": False}
     formula, measured = (

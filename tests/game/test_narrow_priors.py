@@ -62,6 +62,7 @@ def test_profit_is_continuous_in_a_spread(key, place, spread):
     assert_share(result.tasks, share)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spread", few([1e-12, 1e-9, 1e-8, 1e-6], 1))
 def test_a_controller_beside_a_cloud_divides_a_narrow_spread_as_it_plans(spread):
     slower = {"controller.period": 20, "events": [{"at": 1, "set": {"station.cpu": 9e9}}]}
@@ -69,6 +70,7 @@ def test_a_controller_beside_a_cloud_divides_a_narrow_spread_as_it_plans(spread)
     assert_share(tasks.query("arrival > 20"), best(9e9)[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spread", few([1e-12, 1e-10, 1e-9, 1e-8], 2))
 def test_the_stretch_of_a_band_keeps_the_planned_share(spread):
     banded = scenario("radio.rate", spread, {"radio.sharing": "time"})

@@ -183,6 +183,7 @@ def test_least_loaded_has_no_prediction_and_says_why():
     assert {flow["predicted_tasks"] for flow in summary["network"]["flows"]} == {None}
 
 
+@pytest.mark.slow
 def test_devices_expect_the_stretch_that_their_tasks_for_the_cloud_cause_too():
     scenario = {
         "station": {"cpu": "20 GHz"},

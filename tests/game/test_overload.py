@@ -126,6 +126,7 @@ def test_a_lone_device_mixes_when_its_own_tasks_queue():
     assert plan.converged and plan.offload[0] == pytest.approx(2 / 3)
 
 
+@pytest.mark.slow
 def test_a_crowd_on_a_shared_band_gets_its_uniform_price_with_little_work(evaluations):
     """What an adaptive station solves once it has seen its periodic tasks double."""
     two_sizes = {"dist": "choice", "values": [4e5, 1.6e6]}
@@ -175,6 +176,7 @@ def test_long_tasks_that_yield_to_short_ones_find_their_equilibrium(mean):
     assert short == pytest.approx(1 - (quick / 2e8 + 1e-9) / (0.4 * mean))
 
 
+@pytest.mark.slow
 def test_a_higher_price_that_frees_places_for_larger_tasks_is_not_passed_over():
     rows = [(0.32, 8.56e8, 1.124e7, 4.87), (0.81, 2.74e9, 2.687e7, 8.2)]
     columns = ("popularity", "workload", "input", "deadline")

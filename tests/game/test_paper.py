@@ -278,6 +278,7 @@ def test_fig_7_profit_and_its_lead_over_the_papers_uniform_price_grow_with_the_d
     assert np.any(np.diff(differentiated - uniform, axis=0) < 0)
 
 
+@pytest.mark.slow
 def test_algorithm_2_reaches_the_optimum_wherever_it_converges():
     converged = 0
     for seed in range(12):

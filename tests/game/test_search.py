@@ -12,6 +12,7 @@ from tests.support import LONG, few
 UNCERTIFIED = [("rounds", "queueing"), ("closed", "queueing"), ("closed", "expected-m")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("process", "belief"), UNCERTIFIED)
 def test_local_search_reaches_the_optimum_of_small_markets(process, belief):
     for seed in range(12 if LONG else 4):

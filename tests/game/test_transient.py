@@ -110,6 +110,7 @@ def test_it_is_smooth_in_the_offloading_probabilities():
     assert (steps[:, 1] > 0).all()
 
 
+@pytest.mark.slow
 def test_any_round_gets_a_delay_between_the_two_bounds():
     random = np.random.default_rng(3)
     for _ in range(400 if LONG else 20):
@@ -191,6 +192,7 @@ def test_devices_believe_the_formula_and_the_plan_is_met(pricing):
         assert program["predicted"]["believed"] == pytest.approx(program["predicted"]["transient"], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_its_plan_earns_nearly_what_the_measured_one_does():
     comparison = run("paper", {"run.compare": "reoptimised", "run.record": False}).summary["comparison"]
     paper_plan, own, best = (

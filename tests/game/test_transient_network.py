@@ -86,6 +86,7 @@ def test_as_a_belief_it_comes_true(tmp_path, reach):
             assert_near(program["edge_delay"], program["predicted"]["believed"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "overrides", [{"cloud.price": 2e-8}, *[{"game.stations": "competing", "network.reach": 1}] * LONG]
 )

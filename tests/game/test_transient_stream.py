@@ -95,6 +95,7 @@ def test_a_program_that_a_new_plan_brings_back_is_installed_again():
     assert np.isnan(delay[80:90]).all() and delay[110] == pytest.approx(delay[20], rel=2e-3)
 
 
+@pytest.mark.slow
 def test_it_follows_a_flash_crowd():
     keys = {"arrivals.duration": 600, "run.replications": 400}
     measured = emulate(keys, (100, {"arrivals.rate": 0.2}), (200, {"arrivals.rate": 0.03}))

@@ -125,11 +125,13 @@ def test_bad_requests_get_their_status_and_a_reason(server, body, status):
     assert server.ask({"program": "job", "workload": 0})[1]["delay"] == 0
 
 
+@pytest.mark.slow
 def test_tasks_in_flight_are_bounded(server):
     sent = [server.send({"program": "job", "upload_time": 1.5}) for _ in range(4)]
     assert sorted(answer(connection)[0] for connection in sent) == [200, 200, 200, 429]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", few([signal.SIGINT, signal.SIGTERM], 0))
 def test_stopping_saves_the_records_and_a_lost_client_harms_no_other(tmp_path, how):
     with serving(tmp_path, drawn=how == signal.SIGINT) as server:
@@ -149,6 +151,7 @@ def test_stopping_saves_the_records_and_a_lost_client_harms_no_other(tmp_path, h
     assert_consistent(result)
 
 
+@pytest.mark.slow
 def test_clients_share_the_cpu_with_the_background_stream(tmp_path):
     trace = write(tmp_path, "t.csv", "time,program,workload", "0,job,1e12")
     with serving(tmp_path, "--set=arrivals.process=trace", f"--set=arrivals.file={trace}") as server:
@@ -159,6 +162,7 @@ def test_clients_share_the_cpu_with_the_background_stream(tmp_path):
         assert server.stop().tasks.device.tolist() == [0, -1]
 
 
+@pytest.mark.slow
 def test_the_guides_requests_work(tmp_path):
     guide = (ROOT / "docs" / "timed.md").read_text(encoding="utf-8")
     requests = re.findall(r"^curl http://127.0.0.1:8000(\S+)(?: -d '(.*)')?$", guide, re.MULTILINE)
@@ -167,6 +171,7 @@ def test_the_guides_requests_work(tmp_path):
     assert (task[0], task[1]["delay"]) == (200, pytest.approx(0.2))
 
 
+@pytest.mark.slow
 def test_a_server_that_nobody_used_saves_an_empty_result(tmp_path):
     with serving(tmp_path, drawn=True) as server:
         assert len(server.stop().tasks) == 0
@@ -205,6 +210,7 @@ def fill_the_disk(server):
     return statuses.count(200)
 
 
+@pytest.mark.slow
 def test_a_full_disk_is_reported_and_outlived_and_saving_waits_for_room(tmp_path):
     with serving(tmp_path, stderr=subprocess.PIPE) as server:
         taken = fill_the_disk(server)
@@ -222,6 +228,7 @@ def test_a_full_disk_is_reported_and_outlived_and_saving_waits_for_room(tmp_path
     assert_consistent(result)
 
 
+@pytest.mark.slow
 def test_giving_up_on_a_full_disk_leaves_what_was_written_and_bad_http_leaves_no_traceback(tmp_path):
     with serving(tmp_path, stderr=subprocess.PIPE) as server:
         with socket.create_connection(server.address) as client:

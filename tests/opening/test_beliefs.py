@@ -36,6 +36,7 @@ def test_measured_beliefs_land_on_queueing_where_that_is_exact(process):
     )
 
 
+@pytest.mark.slow
 def test_measured_beliefs_win_back_nearly_all_that_a_fast_cpu_can_earn():
     summary = run(
         "paper", {"station.cpu": "1 GHz", "run.compare": "reoptimised", "arrivals.rounds": 4000}
@@ -78,6 +79,7 @@ def test_baselines_cache_by_their_own_rules():
     assert sum(program["cached"] for program in random) == 2
 
 
+@pytest.mark.slow
 def test_measured_beliefs_are_for_the_devices_there_at_the_start():
     closed = QUEUEING["closed"][0] | {"game.belief": "measured", "arrivals.duration": 2000}
     crowd = {"events": [{"at": 1999, "set": {"devices.count": 400}}]}

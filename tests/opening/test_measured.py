@@ -85,12 +85,14 @@ def assert_holds(outcome):
     assert outcome.gain is None or outcome.gain >= -3 * outcome.gain_error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WITHOUT_EVENTS or ["mm1", "paper"])
 def test_a_bundled_scenario_bears_out_its_plan(name):
     scenario = mecnet.load(name, {"arrivals.duration": 20_000} if name == "mm1" else None)
     assert_holds(judge(scenario, 400_000 if LONG else 300_000))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(30) if LONG else [26])
 def test_a_generated_network_bears_out_its_plan(seed):
     assert_holds(judge(network(seed), 400_000 if LONG else 300_000))
@@ -132,6 +134,7 @@ def test_a_pilot_learns_the_stretch_that_makes_devices_expect_their_wait_for_slo
     assert (spent / alone - 1) * foreseen[counted].sum() == pytest.approx(records.channel_wait[counted].sum())
 
 
+@pytest.mark.slow
 def test_devices_learn_how_crowded_a_link_is_and_both_engines_heed_it():
     """A cycle costs 0.1 + 0.05·w ns in the cloud, where w = 1/(1 - x/20) at x tasks a second, and
     0.1 + 1/(20 - y) ns at the station, which gets the other y = 10 - x. They tie at x = y = 5, so w = 4/3.
@@ -156,6 +159,7 @@ def test_the_plan_allows_for_lost_requests():
     assert plan.profit == pytest.approx(8 * 1000 * 0.1, rel=0.01)
 
 
+@pytest.mark.slow
 def test_devices_learn_what_interference_does_to_their_uploads(monkeypatch):
     monkeypatch.setattr(pilot, "_TASKS", 2_000_000 if LONG else 200_000)
     small = {"network.grid": 2, "arrivals.duration": 100, "run.replications": 20, "game.pricing": "none"}
@@ -189,6 +193,7 @@ def test_the_search_shows_its_progress_and_says_when_the_budget_cuts_it_short(mo
     assert not plan.converged and "game.budget" in plan.warnings[0]
 
 
+@pytest.mark.slow
 def test_beliefs_that_cannot_come_true_are_reported():
     """Equal tasks go or stay together. All would overload the band, and none would leave it idle. The
     cloud's delay never rises, so it cannot leave them indifferent."""

@@ -111,6 +111,7 @@ def test_a_competing_station_that_drops_tasks_gains_nothing_by_another_price(mon
         assert other.plans[0].profit < own.profit
 
 
+@pytest.mark.slow
 def test_the_search_sees_a_gain_where_few_tasks_are_sent(monkeypatch):
     """Here 2% of the tasks are sent. Expected-m's prices earn 18.35 ± 0.1, and `transient`'s plan 18.6."""
     monkeypatch.setattr(pilot, "_TASKS", 2_000_000)

@@ -174,6 +174,7 @@ def many_stations(load):
     return sum(load ** (2**i - 2) for i in range(1, 20))
 
 
+@pytest.mark.slow
 def test_two_choices_take_a_little_longer_than_among_endlessly_many_stations():
     stations, load, duration, steps = (30, 0.9, 700, 20_000_000) if LONG else (10, 0.7, 200, 600_000)
     delay, summary = supermarket(TwoChoices(), load, duration, stations)
@@ -183,6 +184,7 @@ def test_two_choices_take_a_little_longer_than_among_endlessly_many_stations():
     assert many_stations(0.9) == pytest.approx(2.614, abs=5e-4)
 
 
+@pytest.mark.slow
 def test_the_shortest_queue_beats_a_random_one_until_the_loads_are_old():
     """A random choice makes each of the four stations M/M/1."""
     duration, at_random = 3000 if LONG else 300, 1 / (1 - 0.6)

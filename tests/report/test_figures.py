@@ -157,6 +157,7 @@ def test_a_run_shows_itself_in_a_notebook():
     assert repr(result).startswith("<Result of 1 station, 100 devices, 30 rounds")
 
 
+@pytest.mark.slow
 def test_so_do_a_stored_run_a_sweep_and_a_comparison(swept):
     stored = mecnet.open_result(Path(__file__).parents[1] / "results" / "format-1")
     assert "<table>" in stored._repr_html_() and "in format 1" in stored._repr_html_()

@@ -107,6 +107,7 @@ def test_an_axis_of_short_times_reads_in_milliseconds(top, label, tick):
     assert tick is None or axes.xaxis.get_major_formatter()(0.02) == tick
 
 
+@pytest.mark.slow
 @pytest.mark.rendered
 def test_every_figure_of_a_stored_run_can_be_had_as_pdf(command, tmp_path):
     mecnet.run(

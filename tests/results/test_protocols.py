@@ -276,6 +276,7 @@ class Chatty(Race):
             yield station.receive()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keys", [STREAM, *[{}] * LONG])
 def test_runs_and_messages_are_stored_alike_on_several_jobs(keys, tmp_path):
     keys = keys | {"protocol": {"log": True, "request_loss": 0.3, "latency": 0.01}}

@@ -118,6 +118,7 @@ def test_the_summary_under_a_protocol_is_that_of_its_tasks_and_runs(seed, tmp_pa
     assert_agrees(result.summary, recomputed(result, scenario), students)
 
 
+@pytest.mark.slow
 def test_so_it_is_where_tasks_count_by_their_ends():
     keys = {"arrivals.duration": 60, "arrivals.warmup": 50, "arrivals.rate": 1.2, "run.replications": 40}
     scenario = mecnet.load("mm1", keys | {"devices.cpu": 3e8, "devices.theta": 3e-9})
@@ -126,6 +127,7 @@ def test_so_it_is_where_tasks_count_by_their_ends():
     assert_agrees(result.summary, recomputed(result, scenario), students=True)
 
 
+@pytest.mark.slow
 def test_so_it_is_where_outages_cut_runs_off_and_handovers_lose_their_results():
     events = [{"at": at, "set": {"station.up": up}} for at, up in ((6, False), (7, True))]
     keys = {"arrivals.duration": 12, "run.replications": 2, "events": events, "game.pricing": "none"}

@@ -62,6 +62,7 @@ def test_a_result_that_cannot_be_read_says_why(tmp_path, text, message):
         mecnet.open_result(tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.rendered
 def test_a_report_is_redrawn_without_the_tasks(command, tmp_path):
     result = run("paper", POISSON | {"run.record": False}, out=tmp_path / "out")
@@ -82,6 +83,7 @@ def test_a_full_disk_is_not_blamed_on_the_result(command, tmp_path, monkeypatch)
     assert (done.status, done.err) == (1, f"Error: out: {os.strerror(errno.ENOSPC)}\n")
 
 
+@pytest.mark.slow
 @pytest.mark.rendered
 def test_names_stay_text_in_the_terminal_the_figures_and_the_page(command, tmp_path):
     sets = [f"--set={key}={json.dumps(name)}" for key, name in RENAMED.items()]
@@ -145,6 +147,7 @@ PROBE = """<iframe src="out/report.html" width="420" onload="
 BROWSER = shutil.which("chromium") or shutil.which("chromium-browser")
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not BROWSER, reason="Chromium is not installed")
 @pytest.mark.rendered
 def test_the_report_renders_in_chromium_with_its_name_and_the_verdict_first(tmp_path):

@@ -77,6 +77,7 @@ def table(out):
     return content
 
 
+@pytest.mark.slow
 def test_two_jobs_killed_and_resumed_give_the_table_of_one(scenario, start, command, tmp_path):
     mecnet.sweep(scenario, out=tmp_path / "one", jobs=1)
     with start(out := tmp_path / "two", "--jobs=2") as sweep:
@@ -89,6 +90,7 @@ def test_two_jobs_killed_and_resumed_give_the_table_of_one(scenario, start, comm
     assert table(out) == table(tmp_path / "one")
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="It has no process groups")
 def test_ctrl_c_stops_a_parallel_sweep_where_there_is_no_pgrep(start, tmp_path):
     options = {"env": os.environ | {"PATH": ""}, "start_new_session": True, "stderr": subprocess.PIPE}
@@ -123,6 +125,7 @@ def adaptive():
         yield cluster
 
 
+@pytest.mark.slow
 def test_an_adaptive_cluster_that_starts_empty_runs_a_module_that_only_the_client_has(adaptive, tmp_path):
     assert not adaptive.workers
     source = "class Odd:", "    def decide(self, task): return task.device % 2 == 1"
@@ -150,6 +153,7 @@ def test_a_cluster_sweeps_the_argument_of_a_protocol_that_only_the_client_has(ad
     assert there.table.equals(mecnet.sweep(LINK, jobs=1, **arguments).table)
 
 
+@pytest.mark.slow
 def test_work_that_kills_its_dask_worker_fails_alone(adaptive):
     def make(key):
         return partial(os._exit, 1) if key == 0 else partial(abs, -key)
@@ -193,6 +197,7 @@ def test_a_worker_without_mecnet_can_read_its_errand_and_says_what_it_lacks():
     assert b"cannot import mecnet" in done.stdout and b"install mecnet" in done.stdout
 
 
+@pytest.mark.slow
 def test_work_that_kills_its_local_worker_fails_alone():
     with open_pool(2, None, lambda *_: None) as pool:
         outcomes = dict(
@@ -221,11 +226,13 @@ def test_a_suspect_is_cleared_though_its_next_worker_dies_too():
     assert not any(fates.values())
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_a_run_the_bytes_of_one_core(cluster):
     run = partial(mecnet.run, mecnet.load("paper", POISSON | FEW), engine="simpy")
     assert files(run(scheduler=cluster[0])) == files(run())
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_table_of_one_core_though_it_loses_a_worker(
     scenario, cluster, command, tmp_path
 ):
@@ -244,6 +251,7 @@ def test_a_dask_cluster_gives_the_table_of_one_core_though_it_loses_a_worker(
     )
 
 
+@pytest.mark.slow
 def test_a_cluster_that_dwindles_to_nothing_is_reported(cluster, tmp_path):
     address, workers, scheduler = cluster
     for worker in workers:

@@ -92,6 +92,7 @@ def test_the_prior_is_fine_enough_when_one_percent_offload():
     assert_plan_holds(summary)
 
 
+@pytest.mark.slow
 def test_the_plan_knows_that_heavy_tasks_offload_more():
     varied = {
         "programs.job.workload": {"dist": "exponential", "mean": "1 Gcycles"},
@@ -104,6 +105,7 @@ def test_the_plan_knows_that_heavy_tasks_offload_more():
     assert_matches(program["edge_delay"], program["predicted"]["expected_m"], result.summary)
 
 
+@pytest.mark.slow
 def test_an_atom_that_rounding_splits_is_still_one_atom():
     # With nothing to upload, θ = (L/fˡ)/L, which differs in its last bit from one L to another.
     varied = {"programs.job.workload": {"dist": "exponential", "mean": 1e9}, "programs.job.input": 0}

@@ -141,6 +141,7 @@ class Choosy:
         self.told[record.task] = record.status, record.delay, record.energy
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("seed", range(12 if LONG else 1))
 def test_records_outcomes_and_rewards_are_those_of_a_simulator_in_whole_seconds(seed, tmp_path):
