@@ -44,12 +44,13 @@ class Pages(NamedTuple):
     falls in one of them.
 
     `counts` is indexed by page, section of the run and bin. `values` sums the delays, by page and bin. Page 0
-    has the key 0, belongs to no histogram, and is never read.
+    has the key 0, belongs to no histogram, and is never read. `slots` gives the page of a key, or 0 if it has
+    none. It is indexed by the key itself, or where pages are single bins, it is a hash table.
     """
 
     shift: int
     last: Ints  # Its one entry is the number of the last page in use.
-    slots: NDArray[np.int32]  # A hash table of the pages, with linear probing. 0 marks a free slot.
+    slots: NDArray[np.int32]
     keys: Ints
     counts: NDArray[np.uint32]
     values: Floats
@@ -136,14 +137,15 @@ class Block(NamedTuple):
 @inlined
 def page_of(pages: Pages, key: int) -> Row:
     """Returns the number of the histogram page with this key, and creates the page if there is none."""
-    mask = len(pages.slots) - 1
-    slot = (key * _SCATTER >> 13) & mask
-    while pages.keys[Row(pages.slots[Row(slot)])] != key:
-        if pages.slots[Row(slot)]:
+    slot = key
+    if not pages.shift:
+        mask = len(pages.slots) - 1
+        slot = (key * _SCATTER >> 13) & mask
+        while pages.slots[Row(slot)] and pages.keys[Row(pages.slots[Row(slot)])] != key:
             slot = (slot + 1) & mask
-        else:
-            pages.last[0] += 1
-            pages.slots[Row(slot)], pages.keys[pages.last[0]] = pages.last[0], key
+    if pages.slots[Row(slot)] < (key > 0):
+        pages.last[0] += 1
+        pages.slots[Row(slot)], pages.keys[pages.last[0]] = pages.last[0], key
     return Row(pages.slots[Row(slot)])
 
 

@@ -62,7 +62,7 @@ class Histograms:
         self.pages = a.Pages(
             shift=shift,
             last=np.zeros(1, np.int64),
-            slots=np.zeros(8192, np.int32),
+            slots=np.zeros((a.LAYERS * groups.cells * 2 * _SPAN >> shift) + 1 if shift else 8192, np.int32),
             keys=np.zeros(room := 4096 >> shift, np.int64),
             counts=np.zeros((room, sections, 1 << shift), np.uint32),
             values=np.zeros((room, 1 << shift)),
