@@ -57,6 +57,14 @@ def test_a_point_of_the_study_is_remade_as_committed(name, point):
     )
 
 
+@pytest.mark.slow
+def test_a_point_of_the_study_of_protocols_is_remade_as_committed():
+    point = {"arrivals.rate": [1], "protocol.latency": [0.01]}
+    (delay,) = mecnet.sweep("study-protocols", point, protocol="two-choices", jobs=1).table.delay
+    committed = pd.read_csv(ROOT / "results" / "protocols" / "results.csv", index_col=[0, 1, 2])
+    assert delay == pytest.approx(committed.delay[1, 0.01, "two-choices"], rel=1e-4)
+
+
 def test_the_results_stay_small():
     files = [
         path
