@@ -1,9 +1,9 @@
 """A shared band as a second queue, and the market that devices see when they expect it to be slow.
 
-A band shared in time is a processor whose work is each transfer's time alone. A device that expects its
-upload to take u times as long, and its download v times, decides by θ - ((u - 1)·τᵘ + (v - 1)·τᵈ)/L.
-Here τᵘ is the upload's time on the band, without its waits for access. A slotted uplink counts as shared in
-time, with an upload's resource blocks as its work.
+A band shared in time is a processor whose work is each transfer's time on an idle band. A device that expects
+a stretch subtracts the extra transfer time per cycle from θ: (stretch - 1) × time on an idle band / cycles,
+for the upload and for the download. The upload's time leaves out its access delay. A slotted uplink counts as
+shared in time, with an upload's resource blocks as its work.
 """
 
 import math
@@ -116,7 +116,8 @@ class _Ranked:
         return np.vstack([knots / self.theta.size, sums.T])
 
     def margin(self, share: float) -> Floats:
-        """Returns, for each link, the mean transfer time per cycle of the tasks near the threshold."""
+        """Returns, for the uplink and the downlink, the mean transfer time per cycle of the marginal tasks:
+        those near the lowest θ that offloads, when the top `share` by θ does."""
         share = min(share, max(int(np.count_nonzero(self.theta > 0)), 1) / self.theta.size / 1.02)
         near = slice(int(0.98 * share * self.theta.size), self._end(1.02 * share))
         return np.asarray(_per_cycle(self.times[:, near], self.workload[near]).mean(axis=1))
@@ -145,7 +146,8 @@ class _TopSums:
         self._spans: Ints = np.zeros((0, 2), np.int64)
 
     def __call__(self, offload: Floats) -> Floats:
-        """Returns a row for each kind of sum, and a column for each program."""
+        """Returns the tabulated sums over the offloaded tasks, such as their upload time, at these offloading
+        probabilities. There is a row for each quantity summed, and a column for each program."""
         if offload @ self._waiting:
             new = np.flatnonzero(offload * self._waiting)
             tables = [self._table(program) for program in new.tolist()]
@@ -182,8 +184,8 @@ class Band:
         return times
 
     def margins(self, offload: Floats) -> Floats:
-        """Returns, by link and program, how far the θ of a task at the threshold falls when the link's
-        stretch grows by 1."""
+        """Returns, by link and program, how far the θ of the marginal task (the last that offloads) falls
+        when the link's stretch grows by 1."""
         margins = np.zeros((2, offload.size))
         for program in self._demanded:
             margins[:, program] = self._ranked(program).margin(offload[program] or _FIRST)
@@ -222,12 +224,12 @@ class Band:
 
     def crowd(self, queue: Queue, offload: Floats, link: int) -> Callable[[Floats], float]:
         """Returns a function that estimates, from any offloading probabilities, how much sharing a link
-        lengthens a round's transfers: the stretch minus 1. The estimate is scaled to agree with `waits` at
-        `offload`.
+        lengthens a round's transfers: the stretch minus 1. The estimate is scaled to agree with the link's
+        queueing formula at `offload`.
 
-        Before scaling it is (M - 1)·∫S²/∫S for M devices, where S(t) is the chance that a device has a
-        transfer longer than t. `queue` alone would not do, since it assumes that the distribution of transfer
-        times stays the same when more or fewer tasks are sent.
+        Before scaling it is (devices - 1)·∫S²/∫S, where S(t) is the chance that a device has a transfer
+        longer than t. `queue` alone would not do, since it assumes that the distribution of transfer times
+        stays the same when more or fewer tasks are sent.
         """
         popularity, alone = self.market.popularity, queue.market.workload
         weights = popularity * (offload if offload.any() else 1.0)
@@ -265,8 +267,9 @@ class Band:
         return transfers, transfer_waits(queue, transfers, one_transmitter=apart, slots=slots)
 
     def admitted(self, queue: Queue, offload: Floats, link: int, cpu: Queue) -> tuple[Floats, Floats]:
-        """Returns the same as `waits`, allowing for the tasks that a full station refuses before they upload.
-        `cpu` is the queue at the station's CPU."""
+        """Returns, by program, the share of the tasks that crosses the link and their mean queueing delay on
+        it, allowing for those that a full station refuses before they upload. `queue` models the link, and
+        `cpu` the station's CPU."""
         places = self.market.admission
         if places is None:
             return self.waits(queue, offload, link)
@@ -330,8 +333,9 @@ def _company(band: float, cpu: float, speedup: Speedup, places: int) -> float:
     """Returns the mean number of other uploads that an admitted upload meets, when uploads and tasks at the
     CPU share `places` admission slots.
 
-    `band` and `cpu` are the offered loads. The state of n uploads and m tasks at the CPU has the weight
-    bandⁿ·cpuᵐ/Π φ(i), and an arriving upload sees the steady state of a station with one slot fewer.
+    `band` and `cpu` are the offered loads. The state of n uploads and k tasks at the CPU has the weight
+    bandⁿ·cpuᵏ/(speedup(1)···speedup(k)), and an arriving upload sees the steady state of a station with one
+    slot fewer.
     """
     count = np.arange(places)
     steps = np.log(max(cpu, 1e-300) / speedup(count[1:]))

@@ -44,7 +44,7 @@ def best_of(*outcomes: Outcome) -> Outcome:
 
 @dataclass(frozen=True)
 class SearchResult:
-    """The best outcome of a search, and how the search ended."""
+    """The best cache and prices that a search found, with their profit, and how the search ended."""
 
     outcome: Outcome
     bound: float | None = None
@@ -70,8 +70,8 @@ class Tolls(NamedTuple):
 class Game:
     """A market under one belief, which gives the δ and the profit at any offloading probabilities.
 
-    Devices believe that a cycle takes δ = (1 + scale·n)/fᶜ, where the belief's formula gives the congestion
-    n.
+    Devices believe that δ = (1 + `scale` × congestion) / the speed of one core. The belief's formula gives
+    the congestion, which is the slowdown at the CPU minus 1.
     """
 
     def __init__(self, market: Market, belief: str) -> None:
@@ -90,15 +90,17 @@ class Game:
         self._per_cycle = ratio(self.scale, market.workload, 1.0)
 
     def scaled(self, scale: Floats) -> Self:
-        """Returns a copy of the game in which each program's congestion n is multiplied by `scale`. The copy
-        serves as a quick model of delays that were measured, or that a slower formula gave."""
+        """Returns a copy of the game in which each program's queueing delay at the CPU is multiplied by
+        `scale`. The copy serves as a quick model of delays that were measured, or that a slower formula gave.
+        """
         game = copy.copy(self)
         game.scale, game.imitates = scale, True
         return game
 
     @property
     def common(self) -> bool:
-        """Whether all programs meet the same congestion n."""
+        """Whether the belief gives all programs the same slowdown, before any scaling to match
+        measurements."""
         return self.formula.common and not self.market.detour
 
     @property
@@ -114,13 +116,14 @@ class Game:
 
     @cached_property
     def multimodal(self) -> bool:
-        """Whether the profit may have several peaks, because some sampled prior is irregular or has few
-        samples."""
+        """Whether the profit may have several peaks, because some sampled prior has few samples, a large atom
+        or a revenue curve that is not concave."""
         return any(not table.regular or table.samples < 1000 for table in self.demand.tables.values())
 
     def _overshoot(self, totals: Totals) -> float:
-        """Returns the load divided by `_BUSY`, or 1 if the load is lower. It is always 1 unless this is a
-        `scaled` game of an open stream with unlimited admission.
+        """Returns the load divided by `_BUSY`, a load just short of 1, or 1 if the load is lower. It is
+        always 1 unless the game is scaled to match measured delays, in an open stream with unlimited
+        admission.
 
         A run of finite length measures finite delays even under overload, where the formula's are infinite.
         To match such a run, the game lets the delay grow only linearly above the load `_BUSY`, along its
@@ -130,7 +133,8 @@ class Game:
         return max(self.queue.load(totals) / _BUSY, 1.0) if self.imitates and unlimited else 1.0
 
     def contention(self, totals: Totals) -> float:
-        """Returns the congestion n that all programs share."""
+        """Returns the congestion (the slowdown at the CPU, minus 1), under a belief that makes it the same
+        for all programs."""
         if (over := self._overshoot(totals)) == 1:
             return self.formula.contention(totals)
         return self.formula.contention(totals._replace(work=totals.work / over)) * _tangent(over)
@@ -190,7 +194,8 @@ class Game:
         return float(self.market.cost @ cached)
 
     def idle(self, cached: Bools | None = None) -> Outcome:
-        """Returns the outcome in which nobody offloads."""
+        """Returns the outcome in which nobody offloads, and the station only pays for the `cached` programs,
+        if any."""
         nothing = np.zeros(self.scale.size)
         return self.outcome(nothing > 0 if cached is None else cached, nothing, nothing)
 
@@ -213,8 +218,8 @@ class Game:
         return np.array([labels.setdefault(row, len(labels)) for row in rows])
 
     def tolls(self, point: Point, *, rough: bool = False) -> Tolls:
-        """Returns the tolls: what one more offloaded cycle, and one more offloaded task, costs the station
-        through congestion when the tasks of `point` offload.
+        """Returns the tolls: what one more offloaded cycle, and one more offloaded task, costs the station by
+        lengthening delays, when tasks offload in the shares that `point` gives.
 
         Tolls without a formula are found by finite differences. With `rough`, one difference serves all
         programs, which is quicker but gets only the general level of the tolls right.
@@ -249,8 +254,8 @@ class Game:
         return Tolls(np.maximum(loss("work") + excess, self.floor), per_task, -loss("saving"))
 
     def _burden(self, point: Point, delta: Floats, rough: bool) -> Floats:
-        """Returns the revenue that one more cycle of each program costs the other tasks, by finite
-        differences."""
+        """Returns the revenue that the station loses, through longer delays, for one more offloaded cycle of
+        each program. It uses finite differences, and with `rough` a single one for all programs."""
         cycles, offload = self.queue.cycles, point.offload
 
         def revenue(at: Point, delta: Floats) -> tuple[float, float]:
@@ -273,18 +278,20 @@ class Game:
         return burden
 
     def respond(self, per_cycle: Floats | float, per_task: float, spans: Spans | None = None) -> Point:
-        """Returns the point on each program's demand curve that earns the station most, if congestion is
-        replaced by fixed costs (tolls) for each offloaded cycle and task. `spans` confines some sampled
-        priors to a range of their knots."""
+        """Returns the point on each program's demand curve that earns the station most, if delay is replaced
+        by fixed costs for each offloaded cycle and task. `spans` confines some sampled priors to a range of
+        the points in their tables."""
         return self.demand.best(per_cycle + np.zeros(self.scale.size), per_task * self._per_cycle, spans)
 
     def worth(self, point: Point, per_cycle: Floats | float, per_task: float, tasks: float) -> Floats:
-        """Returns what caching each program adds to the profit, if its tasks cost the station these tolls."""
+        """Returns what caching each program adds to the profit, if delay is replaced by fixed costs for each
+        offloaded cycle and task. `tasks` is the number of tasks of all programs, and `point` gives the shares
+        that offload."""
         takings = self.queue.cycles * point.work * (point.threshold - per_cycle)
         return tasks * (takings - per_task * self.market.popularity * point.offload) - self.market.cost
 
 
 def _tangent(over: float) -> float:
-    """Returns the factor by which the congestion ρ/(1 - ρ) grows from the load `_BUSY` to `over` × `_BUSY`,
-    if it is extrapolated linearly from `_BUSY`."""
+    """Returns the factor by which the M/M/1 queueing delay grows from `_BUSY`, a load just short of 1, to
+    `over` times that load, if it is extrapolated linearly from `_BUSY`."""
     return 1 + (over - 1) / (1 - _BUSY)

@@ -43,8 +43,9 @@ class ConsultedGame:
         return self._steps >= self._budget
 
     def _calibrate(self, offload: Floats) -> tuple[Game, Floats, Bools]:
-        """Evaluates the slow formula once. Returns the stand-in game scaled to match it, that game's δ, and a
-        mask of the programs for which the formula gave a δ."""
+        """Evaluates the slow delay formula once, at these offloading probabilities. Returns a game whose
+        quick formula is scaled to match it, that game's δ, and a mask of the programs for which the slow
+        formula gave a δ."""
         theory, point = self._theory, self._theory.demand.at(offload)
         if np.isinf(theory.delta(point)[0]):
             return theory, theory.delta(point), offload < 0
@@ -67,8 +68,8 @@ class ConsultedGame:
         return game, game.delta(point), seen
 
     def _settle(self, cached: Bools, price: Floats, game: Game) -> tuple[Outcome, Game]:
-        """Returns the equilibrium at these prices under the slow formula, and the stand-in game that matches
-        the formula there. `game` is the stand-in to start from."""
+        """Returns the devices' equilibrium at these prices under the slow delay formula, and a game whose
+        quick formula is scaled to match it there. `game` is such a game to start from."""
         latest: Floats | None = None
 
         def attempt(scale: Floats) -> Attempt[tuple[Outcome, Game]]:
@@ -87,12 +88,12 @@ class ConsultedGame:
         return replace(outcome, settled=outcome.settled and error <= AGREED), game
 
     def _try(self, proposal: Outcome, game: Game, uniform: bool) -> tuple[Outcome, Game]:
-        """Evaluates a proposed outcome under the slow formula. Returns the true outcome, and the stand-in
-        game rescaled to agree with the slow formula there.
+        """Evaluates a proposed cache and prices under the slow delay formula. Returns the true outcome, and a
+        game whose quick formula is scaled to agree with the slow one there.
 
         If each program has its own price, the proposal's offloading is kept, and each price becomes the
-        program's threshold minus the true δ. A uniform price cannot be adjusted by program, so the price is
-        kept and the devices' equilibrium is solved for.
+        lowest θ that offloads minus the true δ. A uniform price cannot be adjusted by program, so the price
+        is kept and the devices' equilibrium is solved for.
         """
         if uniform and proposal.offload.any():
             return self._settle(proposal.cached, proposal.price, game)
@@ -102,15 +103,16 @@ class ConsultedGame:
         return (outcome, game) if mended is outcome else self._try(mended, game, uniform)
 
     def equilibrium(self, cached: Bools, price: Floats) -> SearchResult:
-        """Returns the devices' equilibrium at these prices (Stage II)."""
+        """Returns the devices' equilibrium at these prices, under the slow delay formula."""
         outcome, _ = self._settle(cached, price, self._theory)
         return SearchResult(outcome, None, self._steps, outcome.settled)
 
     def optimum(
         self, starts: Sequence[Plan], propose: Callable[[Game], Outcome], *, uniform: bool, recache: bool
     ) -> SearchResult:
-        """Returns the best cache and prices found (Stage I), no worse than any of `starts`. `recache` also
-        tries other caches."""
+        """Returns the best cache and prices found, no worse than any of `starts`. `propose` optimises a game
+        with a quick delay formula, and each proposal is checked with the slow one. `recache` also tries other
+        caches."""
 
         def merit(trial: tuple[Outcome, Game]) -> tuple[bool, float]:
             return trial[0].settled, trial[0].profit
@@ -152,7 +154,8 @@ class ConsultedGame:
         return SearchResult(best, None, self._steps, best.settled and not self._spent)
 
     def _groups(self, outcome: Outcome, uniform: bool) -> list[Bools]:
-        """Returns the sets of programs to move together: first all, then groups of similar workload."""
+        """Returns masks of the programs whose prices the search changes together: first all that are
+        offloaded, then, unless the price is `uniform`, groups of similar workload."""
         active = np.flatnonzero(outcome.offload > 0)
         if active.size == 0:
             return []

@@ -1,4 +1,5 @@
-"""The demand curves of a whole catalogue: what each program's tasks do at a threshold, and the reverse."""
+"""The demand curves of all programs: the share of a program's tasks whose θ reaches a threshold, and so
+offloads, and the threshold for a given share."""
 
 from collections import defaultdict
 from collections.abc import Callable
@@ -72,7 +73,8 @@ class Demand:
         return Point(*self._columns(lambda group, part: group.at(part), offload))
 
     def share(self, threshold: Floats, tie: Floats | float = 1.0) -> Floats:
-        """Returns the offloading probability, P(θ > threshold) + tie·P(θ = threshold)."""
+        """Returns each program's offloading probability, P(θ > threshold) + tie·P(θ = threshold). `tie` is
+        the chance that a task exactly at the threshold offloads."""
         if len(self._groups) == 1:
             return self._groups[0][0].share(threshold, tie)
         ties = np.broadcast_to(tie, threshold.shape)
@@ -84,19 +86,22 @@ class Demand:
         return self._values(lambda group, part: group.saving(part), offload)
 
     def density(self, threshold: Floats) -> Floats:
-        """Returns the density f of θ at the threshold. Only named distributions have one."""
+        """Returns the probability density of θ at the threshold. Only parametric priors have one, not sampled
+        ones."""
         return self._values(lambda group, part: group.density(part), threshold)
 
     def markup(self, threshold: Floats) -> Floats:
-        """Returns the inverse hazard rate (1 - F)/f at the threshold. Only named distributions have one."""
+        """Returns the inverse hazard rate of θ at the threshold: the survival function over the density. Only
+        parametric priors have one, not sampled ones."""
         return self._values(lambda group, part: group.markup(part), threshold)
 
     def best(self, per_cycle: Floats, per_task: Floats, spans: Spans | None = None) -> Point:
         """Returns the point on each program's demand curve that earns the station most, if each offloaded
         cycle costs it `per_cycle` and each offloaded task `per_task`.
 
-        It maximises work·(threshold - per_cycle) - offload·per_task. The maximum is global if neither cost is
-        negative. `spans` confines some sampled priors to a range of their knots.
+        It maximises work·(threshold - per_cycle) - offload·per_task, where work and offload are the shares of
+        the cycles and tasks whose θ reaches the threshold. The maximum is global if neither cost is negative.
+        `spans` confines some sampled priors to a range of the points in their tables.
         """
 
         def ask(group: _Group, cycle: Floats, task: Floats) -> Point:
@@ -115,8 +120,9 @@ class Demand:
         return np.where(offload < 1, low, -np.inf), np.where(offload > 0, high, np.inf)
 
     def decision(self, offload: Floats, wanted: Floats) -> tuple[Floats, Floats]:
-        """Returns the thresholds and tie probabilities that give exactly these offloading probabilities.
-        Where several thresholds would do, it takes the one nearest to `wanted`."""
+        """Returns the rule that gives exactly these offloading probabilities: for each program, the threshold
+        above which a θ offloads, and the chance that a θ equal to it does. Where several thresholds would do,
+        it takes the one nearest to `wanted`."""
         low, high = self.bracket(offload)
         # Deep in a lower tail the probability is too near 1 to tell thresholds apart.
         threshold = np.where(
@@ -139,27 +145,28 @@ class Demand:
         )
 
     def _around(self, threshold: Floats) -> tuple[Floats, Floats]:
-        """Returns the shares of the tasks whose θ is above the threshold, and tied with it to within
-        ±`BAND`."""
+        """Returns the shares of the tasks whose θ is above the threshold, and equal to it within the relative
+        tolerance `BAND`."""
         above = self.share(threshold * (1 + BAND), 0.0)
         return above, self.share(threshold * (1 - BAND)) - above
 
     def crowded(self, offload: Floats, threshold: Floats) -> Bools:
-        """Returns a mask of the programs for which the tie probability matters, because more than a
-        negligible share of their tasks has a θ within ±`BAND` of the threshold. That happens at an atom or a
-        very narrow density."""
+        """Returns a mask of the programs for which it matters how ties are broken, because more than a
+        negligible share of their tasks has a θ equal to the threshold, within the relative tolerance `BAND`.
+        That happens at an atom or a very narrow density."""
         tied = self._around(threshold)[1]
         return tied > np.maximum(_NEGLIGIBLE * offload, _FEWEST) * ~self._near_atom(threshold)
 
     def offloading(self, threshold: Floats, tie: Floats) -> Floats:
-        """Returns the offloading probabilities at these thresholds and ties. It is the inverse of
+        """Returns each program's offloading probability, when a task offloads if its θ is above the
+        threshold, or with probability `tie` if the two are equal but for rounding. It is the inverse of
         `decision`."""
         above, tied = self._around(threshold)
         return np.where(self.crowded(above, threshold), above + tie * tied, self.share(threshold))
 
     def tie(self, offload: Floats, threshold: Floats) -> Floats:
-        """Returns the share of the tasks within ±`BAND` of the threshold that must offload to give these
-        probabilities."""
+        """Returns the share of the tasks whose θ equals the threshold, but for rounding, that must offload to
+        give these offloading probabilities."""
         above, tied = self._around(threshold)
         return ratio(offload - above, tied * self.crowded(offload, threshold), 1.0).clip(0, 1)
 
@@ -184,6 +191,6 @@ class Demand:
 
 @lru_cache(maxsize=4)
 def demand_of(priors: tuple[Prior, ...]) -> Demand:
-    """Returns the `Demand` of these priors. It is cached, since sweeps and controllers reuse the same
-    ones."""
+    """Returns the demand curves of programs with these priors. The result is cached, since sweeps and
+    controllers reuse the same priors."""
     return Demand(priors)

@@ -1,4 +1,5 @@
-"""Stage II: the devices' equilibrium at given prices (the paper's Theorem 1, under any belief)."""
+"""The devices' equilibrium at given prices, under any belief: the offloading that causes the δ that devices
+expect. It is the paper's Stage II and Theorem 1."""
 
 import math
 from collections.abc import Callable
@@ -25,9 +26,9 @@ _MIXING_STEPS, _MIXED = 16, 5
 
 
 def equilibrium(game: Game, cached: Bools, price: Floats, start: Floats | None = None) -> Outcome:
-    """Returns the outcome in which a task offloads if θ ≥ δ + π, and δ is what those decisions cause.
+    """Returns the outcome in which a task offloads if θ ≥ δ + price, and δ is what those decisions cause.
 
-    Ties go the station's way. `start` is a guess at the offloading probabilities.
+    Indifferent tasks do what earns the station most. `start` is a guess at the offloading probabilities.
     """
     price = np.where(cached, price, 0.0)
 
@@ -53,7 +54,7 @@ def equilibrium(game: Game, cached: Bools, price: Floats, start: Floats | None =
 
 
 def _at_a_loss(game: Game, outcome: Outcome) -> bool:
-    """Whether some tasks offload although their θ is below δ + π, by more than rounding explains."""
+    """Whether some tasks offload although their θ is below δ + price, by more than rounding explains."""
     if math.isinf(outcome.delta[0]):
         return True
     willing = game.demand.share((outcome.delta + outcome.price) * (1 - 1e-3))

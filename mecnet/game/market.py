@@ -37,7 +37,7 @@ class Periodic(Open):
 
     period: float
     aligned: bool = False
-    """Whether all devices tick together. Otherwise each has a random phase."""
+    """Whether all devices get their tasks at the same moments. Otherwise each has a random phase."""
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,8 @@ class Detour(Protocol):
     """The rough size of that delay, in seconds per task, averaged over offloaded and local tasks."""
 
     def __call__(self, offload: Floats) -> Floats:
-        """Returns what the detour adds to each program's δ. It is infinite under overload."""
+        """Returns what the delay outside the CPU adds to each program's δ, at these offloading probabilities.
+        It is infinite under overload."""
         ...
 
 
@@ -66,19 +67,19 @@ class Market:
     """One station and its devices, in SI units. Arrays have one entry for each program."""
 
     devices: int
-    """The number of devices, M."""
+    """The number of devices."""
     cpu: float
-    """fᶜ, the speed of one core."""
+    """The speed of one core, in cycles a second (the paper's fᶜ)."""
     storage: float
-    """The station's storage for programs, C, in the unit of `size`."""
+    """The station's storage for programs, in the unit of `size` (the paper's C)."""
     popularity: Floats
-    """Each program's share of the tasks, q. The shares sum to 1."""
+    """Each program's share of the tasks (the paper's q). The shares sum to 1."""
     workload: Floats
-    """The mean cycles of a task, L."""
+    """The mean cycles of a task (the paper's L)."""
     size: Floats
-    """The storage that a program takes, c."""
+    """The storage that a program takes (the paper's c)."""
     cost: Floats
-    """The cost of caching a program, r."""
+    """The cost of caching a program (the paper's r)."""
     priors: tuple[Prior, ...]
     process: Rounds | Open | Closed = field(default_factory=Rounds)
     local_time: Floats | None = None
@@ -143,17 +144,19 @@ class Plan:
     program."""
 
     cached: Bools
-    """Whether the station holds the program, x."""
+    """Whether the station caches the program (the paper's x)."""
     price: Floats
-    """π, in seconds per cycle; nan if uncached."""
+    """The price, in seconds per cycle (the paper's π). It is NaN for an uncached program."""
     delta: Floats
     """δ, the edge delay per cycle that devices believe in."""
     threshold: Floats
-    """δ + π; infinite if uncached. On an atom it is exactly the atom's value."""
+    """The θ at which a task offloads, δ + price. It is infinite for an uncached program. If it falls on an
+    atom of the prior, it is exactly the atom's value."""
     tie: Floats
-    """The probability that a task offloads when its θ ties with the threshold; 1 where hardly any does."""
+    """The probability that a task offloads when its θ equals δ + price. It is 1 where hardly any task's
+    does."""
     offload: Floats
-    """s, the probability that a task offloads."""
+    """The probability that a task offloads."""
     profit: float
     """Expected payments less costs, per round or per replication of a stream."""
     gap: float | None
@@ -162,11 +165,11 @@ class Plan:
     steps: int
     warnings: tuple[str, ...]
     stretch: float = 1.0
-    """u, the factor by which devices expect a shared band to lengthen their uploads."""
+    """The factor by which devices expect a shared band to lengthen their uploads."""
     downlink_stretch: float = 1.0
-    """v, the factor by which they expect a shared band to lengthen their downloads."""
+    """The factor by which devices expect a shared band to lengthen their downloads."""
     band: float = BAND
-    """The relative distance from the threshold within which a θ counts as tied, for a task that has only one
-    place to offload to."""
+    """The relative distance within which a θ counts as equal to δ + price, for a task that has only one place
+    to offload to."""
     piloted: Piloted | None = None
     """What the pilot run measured, under the belief `measured`. `profit` then comes from that run too."""

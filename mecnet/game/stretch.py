@@ -29,8 +29,8 @@ _ROUGH, _NEAR, _AIM, _AGREED = 0.05, 5e-3, 1e-4, 1e-2
 
 
 class Solvers(NamedTuple):
-    """The solvers that `settle_band` calls in each pass, on a market whose `detour` models the shared
-    band."""
+    """The solvers that each iteration of the search for a shared band's stretch calls. Each takes a market in
+    which the band's delay is an addition to δ."""
 
     plan: Callable[[Market], Plan]
     """Finds the best cache and prices."""
@@ -40,8 +40,9 @@ class Solvers(NamedTuple):
 
 
 class _Pass:
-    """One pass of the fixed point: the shared band, linearised at one stretch and one set of offloading
-    probabilities. It serves as the market's `Detour`."""
+    """One iteration of the search for the stretch: the shared band, linearised at one stretch and one set of
+    offloading probabilities. Calling it gives what the band adds to each program's δ, so it serves as the
+    market's `Detour`."""
 
     def __init__(
         self, market: Market, stretch: Stretch, offload: Floats, last: "_Pass | None", among: Bools | None
@@ -93,12 +94,12 @@ class _Pass:
         return offload + np.inf if extra.max() > _OVERLOADED**0.5 else extra @ self._margins
 
     def _lowered(self, threshold: Floats, tie: Floats) -> tuple[Floats, Floats]:
-        """Converts thresholds and tie probabilities from this pass's market to the θ that devices decide by,
-        so that the same tasks offload.
+        """Converts a plan's thresholds of θ, and its chances of offloading at exactly the threshold, to the θ
+        that devices decide by, so that the same tasks offload.
 
-        The pass's market adds `_lift`, the band's cost per cycle, to both θ and δ, so it is subtracted here.
-        The range of θ that counts as a tie is proportional to the threshold, so the tie probabilities have to
-        be worked out again.
+        The plan was solved with `_lift`, the band's delay per cycle, added to both θ and δ, so it is
+        subtracted here. The range of θ that counts as a tie is proportional to the threshold, so the chances
+        have to be worked out again.
         """
         lowered, demand, finite = threshold - self._lift, self._cpu.demand, np.isfinite(threshold)
         if not self._lift.any():
@@ -123,7 +124,7 @@ class _Pass:
 
     def holding(self, plan: Plan, belief: str) -> Plan:
         """Returns a plan with the same offloading and edge delay as `plan`, repriced so that devices offload
-        that much at this pass's stretch."""
+        that much when they expect `self.stretch`."""
         game = Game(self.market, belief)
         outcome = game.outcome(plan.cached, plan.offload, delta=plan.delta + self(plan.offload))
         solution = SearchResult(

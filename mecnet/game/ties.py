@@ -1,8 +1,8 @@
 """Which of several equilibria the devices settle on: the one that earns the station most.
 
-Tasks whose θ equals the threshold are indifferent. Where several programs have such tasks, any split among
-them that causes the same delays is an equilibrium. The solvers of Stage I choose that split along with the
-prices, so the same prices must lead back to it.
+Tasks whose θ equals δ + price are indifferent. Where several programs have such tasks, any split among them
+that causes the same delays is an equilibrium. The solvers that choose the prices choose that split too, so
+the same prices must lead back to it.
 """
 
 from collections.abc import Callable
@@ -19,7 +19,7 @@ _BAND = 5e-13
 
 def in_stations_favour(game: Game, outcome: Outcome) -> Outcome:
     """Returns the most profitable equilibrium that has the same prices and δ as `outcome`. Such equilibria
-    differ in which tied tasks offload."""
+    differ in which of the indifferent tasks, whose θ equals δ + price, offload."""
     demand, price, workload = game.demand, outcome.price, game.market.workload
     if not demand.steep or not np.isfinite(outcome.profit):
         return outcome
@@ -48,7 +48,8 @@ def in_stations_favour(game: Game, outcome: Outcome) -> Outcome:
 
 
 def _rivals(game: Game, outcome: Outcome, tied: Bools) -> list[Bools]:
-    """Returns the groups of tied programs that share one δ, so that their tasks can replace one another."""
+    """Returns masks of the groups of programs that share one δ, so that their tasks can replace one another.
+    Only programs marked in `tied` count: those with tasks that are indifferent to offloading."""
     if game.common:
         return [tied]
     _, kind, counts = np.unique(np.log(outcome.delta).round(9)[tied], return_inverse=True, return_counts=True)
@@ -57,8 +58,8 @@ def _rivals(game: Game, outcome: Outcome, tied: Bools) -> list[Bools]:
 
 
 def _refill(game: Game, offload: Floats, group: Bools, least: Floats, most: Floats, merit: Floats) -> Floats:
-    """Returns the offloading probabilities after giving a `group`'s share of the CPU to the tied tasks of its
-    programs with the highest `merit`.
+    """Returns the offloading probabilities after giving a `group` of programs' share of the CPU to the
+    indifferent tasks (θ = δ + price) of those with the highest `merit`.
 
     Each program starts at its probability `least`. In falling order of merit, programs are raised towards
     `most` until the group's δ is back at its value under `offload`. Programs of equal merit are raised

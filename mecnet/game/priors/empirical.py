@@ -31,10 +31,12 @@ _Bands = tuple[Workload, ...]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Empirical(Prior):
-    """A prior given as a table, whose rows (its knots) run from the highest θ to the lowest.
+    """A prior given as a table, whose rows (its knots) run from the highest θ to the lowest. A knot has a
+    `threshold` of θ, the shares of the tasks (`offload`) and of the cycles (`work`) that offload at it, and
+    the time that this saves (`saving`).
 
     Between two knots `offload`, `work`, `saving` and the product of `work` and `threshold` are all linear, so
-    revenue minus any linear toll peaks at a knot. An atom is two knots with one threshold, and a gap in the
+    revenue minus any linear cost peaks at a knot. An atom is two knots with one threshold, and a gap in the
     support is two knots with one `offload`.
     """
 
@@ -42,17 +44,18 @@ class Empirical(Prior):
     work: Floats
     threshold: Floats
     saving: Floats
-    """At each knot, the mean time that offloading saves a task, divided by the mean workload. A task that
-    stays local counts as 0."""
+    """For each row of the table, the mean time that offloading saves a task, divided by the mean workload. A
+    task that stays local counts as 0."""
     samples: int
     band_edges: Floats
     """The offloading probabilities that divide the tasks into bands of similar θ, each with its own
     distribution of workloads. It is empty unless θ depends on the workload."""
     banding: _Bands | Callable[[], "Empirical"]
-    """The value of `bands`, or a function that rebuilds this prior with them, so that they are made only on
-    demand."""
+    """The distribution of workloads in each range of θ, or a function that rebuilds this prior with those
+    distributions, so that they are made only on demand."""
     weights_digest: bytes = b""
-    """A hash of the samples' workloads, which tells apart priors that differ only in their `bands`."""
+    """A hash of the samples' workloads, which tells apart priors that differ only in how workloads are
+    distributed within each range of θ."""
 
     def __post_init__(self) -> None:
         for column in self.columns:
@@ -64,7 +67,8 @@ class Empirical(Prior):
 
     @cached_property
     def bands(self) -> _Bands:
-        """The distribution of workloads in each band of θ, divided by the mean workload of all tasks."""
+        """The distribution of workloads in each range of θ that `band_edges` marks off, divided by the mean
+        workload of all tasks."""
         return self.banding().bands if callable(self.banding) else self.banding
 
     def rescaled(self, shift: float, scale: float) -> "Empirical":
@@ -104,7 +108,8 @@ class Empirical(Prior):
         return threshold[flat], self.offload[flat + 1] - self.offload[flat]
 
     def hull(self) -> Ints:
-        """Returns the corners of the concave hull of revenue against work, among the knots of positive θ."""
+        """Returns the rows of the table that are corners of the concave hull of revenue against offloaded
+        cycles. Only rows with a positive θ count, after the first."""
         from mecnet.game.priors.hull import upper_hull
 
         corners = np.empty(self.work.size, np.int64)
@@ -112,8 +117,9 @@ class Empirical(Prior):
 
     @cached_property
     def regular(self) -> bool:
-        """Whether the paper's Assumption 1 holds over the prices that could be optimal: there is no large
-        atom, and revenue is concave to within sampling noise."""
+        """Whether the prior is regular (the paper's Assumption 1) over the prices that could be optimal: no
+        single θ has a large probability, and revenue is concave in the offloaded cycles to within sampling
+        noise."""
         if np.any(self.atoms[1] > 0.02):
             return False
         takings = self.work * self.threshold
@@ -176,7 +182,8 @@ def from_samples(
 
 @lru_cache(maxsize=8)
 def _grid(samples: int) -> Ints:
-    """Returns the ranks at which to cut this number of samples of a continuous distribution into cells."""
+    """Returns the ranks at which to cut this many sorted samples of a continuous distribution into intervals,
+    whose ends become the rows of a prior's table."""
     first = min(_FIRST / samples, _LAST)
     low, high = math.log(first / (1 + _LAST)), math.log((1 + first) / _LAST)
     odds = np.exp(np.linspace(low, high, math.ceil((high - low) / min(4 * _CELL / samples, _WIDEST)) + 1))
@@ -185,8 +192,9 @@ def _grid(samples: int) -> Ints:
 
 
 def _cells(theta: Floats, continuous: bool) -> tuple[Floats, Ints, Bools]:
-    """Divides samples of θ, in falling order, into the intervals (cells) between a prior's knots. Returns the
-    samples, the ranks of the cells' boundaries, and a mask of the boundaries that border an atom.
+    """Divides samples of θ, in falling order, into the intervals between the rows of a prior's table. Returns
+    the samples, the ranks of the intervals' boundaries, and a mask of the boundaries that border an atom (a θ
+    with a probability of its own).
 
     Consecutive samples that differ only by rounding are set equal, since devices treat them as tied. The
     exception is a run of such samples whose whole span is wider than a tie. That run is a narrow density and
@@ -211,8 +219,8 @@ def _cells(theta: Floats, continuous: bool) -> tuple[Floats, Ints, Bools]:
 
 
 def _band_cuts(edges: Ints) -> Ints:
-    """Returns the ranks that divide the tasks into bands of similar θ. If there are few cells, each is a
-    band."""
+    """Returns the ranks that divide the sampled tasks into groups of similar θ. They are chosen from `edges`,
+    the ranks of the rows of the prior's table, and are all of those if there are few."""
     return (
         edges if edges.size <= _BANDS else np.union1d([0], edges[edges.searchsorted(_BAND_ENDS * edges[-1])])
     )

@@ -1,4 +1,5 @@
-"""The named distributions, in closed form. Every method works element by element."""
+"""Priors in which θ is uniform, exponential, normal or lognormal, in closed form. Every method works element
+by element."""
 
 import math
 from abc import abstractmethod
@@ -31,20 +32,21 @@ class Family(Prior):
 
     @abstractmethod
     def quantile(self, offload: Floats) -> Floats:
-        """Returns the threshold that this share of the tasks reaches, F⁻¹(1 - s). It is always finite."""
+        """Returns the value that θ reaches or exceeds in the share `offload` of the tasks. It is always
+        finite."""
 
     @abstractmethod
     def survival(self, threshold: Floats) -> Floats:
-        """Returns the share of the tasks that reach the threshold, 1 - F."""
+        """Returns the share of the tasks whose θ is at least the threshold."""
 
     @abstractmethod
     def density(self, threshold: Floats) -> Floats:
-        """Returns the probability density f of θ at the threshold."""
+        """Returns the probability density of θ at the threshold."""
 
     @abstractmethod
     def markup(self, threshold: Floats) -> Floats:
-        """Returns the inverse hazard rate (1 - F)/f. Where f = 0, it is infinite below the support and 0
-        above it."""
+        """Returns the inverse hazard rate of θ at the threshold: the survival function over the density. It
+        is infinite below the support, and 0 above it."""
 
     @abstractmethod
     def saving(self, offload: Floats) -> Floats:
@@ -53,8 +55,9 @@ class Family(Prior):
 
     @abstractmethod
     def _monopoly(self, toll: Floats) -> Floats:
-        """Returns the threshold that earns most when each cycle costs `toll`. There the virtual value θ - (1
-        - F)/f equals the toll, unless that lies outside the support."""
+        """Returns the threshold of θ for offloading that earns the station most, when each cycle costs it
+        `toll`. There θ minus its inverse hazard rate equals `toll`, unless that point lies outside the
+        support."""
 
     def at(self, offload: Floats) -> Point:
         return Point(offload, offload, self.quantile(offload))
@@ -201,7 +204,8 @@ class _Gaussian(Family):
         return _mills(score) * self._stretch(score)[0]
 
     def _virtual(self, score: Floats) -> tuple[Floats, Floats]:
-        """Returns the virtual value θ - (1 - F)/f, and its derivative with respect to the normal score."""
+        """Returns the virtual value (θ minus its inverse hazard rate) at a standard normal score, and its
+        derivative with respect to that score."""
         mills = _mills(score)
         stretch, growth = self._stretch(score)
         return self._value(score) - mills * stretch, stretch * (2 - mills * (score + growth))

@@ -7,10 +7,11 @@ from mecnet.compiled import compiled
 
 @compiled
 def upper_hull(work: Floats, threshold: Floats, corners: Ints) -> int:
-    """Finds the upper concave hull of revenue (work × threshold) against work. Writes the indices of its
-    corners to `corners`, and returns how many there are.
+    """Finds the upper concave hull of revenue (`work` × `threshold`) against `work`, the share of the cycles
+    that is offloaded at each threshold of θ. Writes the indices of its corners to `corners`, and returns how
+    many there are.
 
-    It skips knots that add no work, and ends where the threshold is no longer positive.
+    It skips entries that add no work, and ends where the threshold is no longer positive.
     """
     corners[0], count = 0, 1
     for new in range(1, len(work)):

@@ -1,9 +1,9 @@
 """Compiled look-ups in the tables of many programs' sampled priors, which are concatenated into one array.
 
-That array, `knots`, has a row for each quantity, such as the threshold, and a column for each knot. `spans`
-gives each program's first and last columns. Each function reads its inputs from the first rows of `values`
-and writes its results to the remaining rows. `values` has a column for each program, and may repeat that set
-of columns to make several queries at once.
+That array, `knots`, has a row for each quantity, such as the threshold of θ, and a column for each tabulated
+point (a knot). `spans` gives each program's first and last columns. Each function reads its inputs from the
+first rows of `values` and writes its results to the remaining rows. `values` has a column for each program,
+and may repeat that set of columns to make several queries at once.
 """
 
 from mecnet.arrays import Bools, Floats, Ints
@@ -29,15 +29,18 @@ def _first(knots: Floats, row: int, sign: float, low: int, high: int, value: flo
 
 @inlined
 def _between(knots: Floats, row: int, end: int, fraction: float) -> float:
-    """Interpolates in the cell that ends at a knot. It is exact at both ends."""
+    """Interpolates `knots[row]` linearly, `fraction` of the way from column `end` - 1 to column `end`. It is
+    exact at both ends."""
     before, after = knots[row, end - 1], knots[row, end]
     return float(after if fraction >= 1 else before + fraction * (after - before))
 
 
 @compiled
 def points_at(knots: Floats, spans: Ints, values: Floats) -> None:
-    """Looks up the work, the threshold, the saving and the first knot reached, for each offloading
-    probability in the first row of `values`."""
+    """Interpolates the priors' tables, `knots`, at each offloading probability in the first row of `values`.
+    Writes to the other rows the share of the cycles offloaded, the lowest θ offloaded, the time saved per
+    cycle, and the first column of `knots` that reaches the probability. `spans` has each program's first and
+    last columns."""
     for i in range(values.shape[1]):
         first, last, offload = spans[i % len(spans), 0], spans[i % len(spans), 1], values[OFFLOAD, i]
         reached = _first(knots, OFFLOAD, 1.0, first, last, offload, False)
@@ -52,8 +55,9 @@ def points_at(knots: Floats, spans: Ints, values: Floats) -> None:
 @compiled
 def sums_at(knots: Floats, spans: Ints, programs: Ints, values: Floats) -> None:
     """Interpolates each listed program's table at its offloading probability, which is in the first row of
-    `values`. Every further row of `knots` is interpolated into the same row of `values`. `spans[i]` gives the
-    first and last knots of `programs[i]`, and other programs' columns are left unchanged."""
+    `values`. The tables lie side by side in `knots`, and `spans[i]` gives the first and last columns of
+    `programs[i]`. Every further row of `knots` is interpolated into the same row of `values`. Other programs'
+    values are left unchanged."""
     for i, j in enumerate(programs):
         first, last, offload = spans[i, 0], spans[i, 1], max(values[OFFLOAD, j], 0.0)
         end = min(max(_first(knots, OFFLOAD, 1.0, first, last, offload, False), first + 1), last)
@@ -64,7 +68,8 @@ def sums_at(knots: Floats, spans: Ints, programs: Ints, values: Floats) -> None:
 
 @inlined
 def _reaching(knots: Floats, first: int, last: int, threshold: float, ties: bool) -> float:
-    """Returns the share of the tasks above the threshold, and with `ties` of those at it too."""
+    """Returns the share of a program's tasks whose θ is above the threshold, or with `ties` at least equal to
+    it. The program's prior is tabulated in the columns `first` to `last` of `knots`."""
     end = min(max(_first(knots, THRESHOLD, -1.0, first, last, threshold, ties), first + 1), last)
     top, bottom = knots[THRESHOLD, end - 1], knots[THRESHOLD, end]
     if top > bottom:
@@ -78,8 +83,9 @@ def _reaching(knots: Floats, first: int, last: int, threshold: float, ties: bool
 
 @compiled
 def shares_at(knots: Floats, spans: Ints, values: Floats) -> None:
-    """Looks up the offloading probability for each threshold and tie probability in the first two rows of
-    `values`."""
+    """Looks up offloading probabilities in the priors' tables, `knots`, and writes them to the third row of
+    `values`. Its first row has thresholds of θ, and its second the chance that a task exactly at the
+    threshold offloads."""
     for i in range(values.shape[1]):
         first, last = spans[i % len(spans), 0], spans[i % len(spans), 1]
         share = _reaching(knots, first, last, values[0, i], True)
@@ -98,11 +104,12 @@ def _takings(knots: Floats, knot: int, per_cycle: float, per_task: float) -> flo
 def best_knots(
     knots: Floats, spans: Ints, hull: Ints, falls: Floats, hull_spans: Ints, dependent: Bools, values: Floats
 ) -> None:
-    """Finds each program's most profitable knot within its span, at the tolls per cycle and per task in the
-    first two rows of `values`. Writes the knot's offloading, work and threshold to the other rows.
+    """Finds each program's most profitable point among its columns `spans` of the priors' tables, `knots`.
+    The first two rows of `values` have the station's costs per offloaded cycle and task. Writes the point's
+    shares of tasks and cycles offloaded, and its threshold of θ, to the other rows.
 
-    `hull` has the corners of each table's hull, `falls` the negated slope after each, and `hull_spans` each
-    program's first and last corners.
+    `hull` has the corners of each revenue curve's concave hull, `falls` the negated slope after each, and
+    `hull_spans` each program's first and last corners.
     """
     for j in range(len(spans)):
         low, high, per_cycle, per_task = spans[j, 0], spans[j, 1], values[0, j], values[1, j]
@@ -135,10 +142,11 @@ def best_knots(
 
 @compiled
 def spans_between(knots: Floats, spans: Ints, values: Floats) -> None:
-    """Finds each program's first and last knots between two points of its demand curve. If there is none, the
-    last comes before the first.
+    """Finds each program's first and last columns of the priors' tables, `knots`, that lie between two points
+    of its demand curve. If there is none, the last comes before the first.
 
-    `values` gives each point's offloading and threshold, the point with less offloading first.
+    The first four rows of `values` give each point's offloading probability and threshold of θ, the point
+    with less offloading first. The last two receive the result.
     """
     for j in range(len(spans)):
         first, last = spans[j, 0], spans[j, 1]

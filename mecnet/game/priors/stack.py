@@ -11,7 +11,8 @@ from mecnet.game.priors.empirical import Empirical
 from mecnet.game.priors.prior import Point
 
 Spans = Mapping[int, tuple[int, int]]
-"""For some of a stack's programs, the first and last knots that they may choose."""
+"""For some programs, the first and last points of the concatenated tables of priors at which they may be
+priced."""
 
 
 def spans_of(lengths: list[int]) -> Ints:
@@ -34,8 +35,8 @@ class Stack:
         self._knots = np.array([np.concatenate(column) for column in columns])
 
     def _look_up(self, lookup: Callable[..., None], answers: int, *arguments: Floats | float) -> Floats:
-        """Runs a compiled look-up on the tables. Returns a row for each argument, and then one for each
-        answer."""
+        """Runs a compiled look-up on the priors' tables. Returns an array with a row for each of the
+        `arguments`, and then `answers` rows of results."""
         values = np.empty((len(arguments) + answers, *np.shape(arguments[0])))
         for row, argument in enumerate(arguments):
             values[row] = argument
@@ -51,7 +52,8 @@ class Stack:
         return saving
 
     def knots(self, offload: Floats) -> Ints:
-        """Returns the first knot at which each program reaches this offloading probability."""
+        """Returns, for each program, the index of the first point of its prior that reaches this offloading
+        probability. Indices count through the concatenated tables of all priors."""
         reached: Floats = self._look_up(lookups.points_at, 4, offload)[-1]
         return reached.astype(np.int64)
 
@@ -60,13 +62,14 @@ class Stack:
         return share
 
     def span(self, program: int) -> tuple[int, int]:
-        """Returns a program's first and last knots."""
+        """Returns the first and last indices of a program's prior in the concatenated tables of all
+        priors."""
         return int(self._spans[program, 0]), int(self._spans[program, 1])
 
     @cached_property
     def _hulls(self) -> tuple[Ints, Floats, Ints]:
-        """The corners of all the tables' concave hulls, the negated slope after each corner, and each
-        program's first and last corners."""
+        """The corners of the concave hulls of all priors' revenue curves, the negated slope after each
+        corner, and each program's first and last corners."""
         hulls = [table.hull() for table in self._tables]
         lengths = [hull.size for hull in hulls]
         knots, spans = np.concatenate(hulls) + self._table_spans[:, 0].repeat(lengths), spans_of(lengths)
@@ -83,15 +86,17 @@ class Stack:
         return Point(values[2], values[3], values[4])
 
     def best(self, per_cycle: Floats, per_task: Floats, spans: Spans) -> Point:
-        """Returns each program's most profitable knot at these tolls."""
+        """Returns the most profitable point of each program's tabulated demand curve, if the station bears
+        these costs per offloaded cycle and task. `spans` confines some programs to a range of the table's
+        indices."""
         allowed = self._spans.copy()
         for program, span in spans.items():
             allowed[program] = span
         return self._best(per_cycle, per_task, allowed)
 
     def best_between(self, few: Point, many: Point) -> Callable[[float, Floats], Point]:
-        """Returns a function from tolls to each program's most profitable point between `few` and `many` on
-        its demand curve, both included."""
+        """Returns a function from the station's costs per offloaded cycle and task to each program's most
+        profitable point between `few` and `many` on its demand curve, both included."""
         ends = few.offload, few.threshold, many.offload, many.threshold
         spans = np.ascontiguousarray(self._look_up(lookups.spans_between, 2, *ends)[4:].T, np.int64)
         empty, programs = spans[:, 0] > spans[:, 1], np.arange(len(spans))

@@ -19,8 +19,9 @@ def _at_least(count: float, trials: float, chance: Floats) -> Floats | float:
 
 
 def mean_of(hinges: Hinges, others: float, chance: Floats) -> Floats:
-    """Returns the mean of the hinge functions' sum at n = 1 + K tasks, where K is binomial with `others`
-    trials. There is one mean for each probability in `chance`."""
+    """Returns the mean of Σ weight·max(n - point, 0) over the (point, weight) pairs in `hinges`. The number
+    of tasks n is 1 plus a binomial count with `others` trials. There is one mean for each success probability
+    in `chance`."""
     mean = np.zeros(chance.shape)
     for point, weight in hinges:
         excess = others * chance * _at_least(point - 1, others - 1, chance)
@@ -29,6 +30,8 @@ def mean_of(hinges: Hinges, others: float, chance: Floats) -> Floats:
 
 
 def slope_of(hinges: Hinges, others: float, chance: Floats) -> Floats:
-    """Returns the derivative of `mean_of` with respect to the mean number of other tasks."""
+    """Returns how fast the mean of Σ weight·max(n - point, 0), over the pairs in `hinges`, grows with the
+    mean of n. The number of tasks n is 1 plus a binomial count with `others` trials of probability `chance`.
+    """
     parts = (weight * _at_least(point - 1, others - 1, chance) for point, weight in hinges)
     return np.asarray(sum(parts, np.zeros(chance.shape)))

@@ -22,7 +22,8 @@ _ENTRIES = 1 << 22
 
 
 class SteadyState(NamedTuple):
-    """The congestion that an arriving task meets, and its chance of being refused."""
+    """What a task meets on arriving at a CPU: the congestion (its slowdown there, minus 1), and its chance of
+    being refused."""
 
     congestion: float
     refused: float = 0.0
@@ -42,8 +43,9 @@ def erlang_c(cores: int, load: Floats) -> Floats:
 
 
 def congestions(speedup: Speedup, load: Floats, places: float = math.inf) -> Floats:
-    """Returns the congestion of a Poisson stream at each load, with `places` admission slots. If those are
-    unlimited, each load must be below the capacity; on c cores the congestion is then ErlangC/(c - a)."""
+    """Returns the congestion (a task's mean slowdown, minus 1) of a CPU with Poisson arrivals and `places`
+    admission slots, at each offered load in cores. With unlimited slots each load must be below the capacity,
+    and on plain cores the result is ErlangC/(cores - load)."""
     if places == math.inf and (speedup.linear or speedup.cores):
         waiting = load if speedup.linear else erlang_c(int(speedup.capacity), load)
         return waiting / (speedup.capacity - load)
@@ -66,8 +68,9 @@ def marginal_congestion(speedup: Speedup, load: float) -> float:
 
 
 def poisson(speedup: Speedup, load: float, places: int | None = None, uploading: float = 0.0) -> SteadyState:
-    """Returns the steady state of Poisson arrivals, which are refused when `places` tasks are at the CPU or
-    uploading. Without such a limit, the congestion is infinite under overload.
+    """Returns the mean slowdown and chance of refusal, as a `SteadyState`, of Poisson arrivals that offer a
+    CPU `load` cores of work. They are refused when `places` tasks are at the CPU or uploading. Without such a
+    limit, the slowdown is infinite under overload.
 
     `uploading` is the mean number of tasks that would be uploading if none were refused.
     """
@@ -87,15 +90,17 @@ def poisson(speedup: Speedup, load: float, places: int | None = None, uploading:
 
 @lru_cache(maxsize=64)
 def _head(speedup: Speedup, states: int) -> tuple[Ints, Floats, Floats]:
-    """Precomputes what `_chain` needs for the states with fewer than `states` tasks. Returns three arrays
-    over n = `states` - 1 down to 0: the distance `states` - n, the sum of log φ(k) for n < k ≤ `states`, and
-    the congestion of a task that arrives to find n others."""
+    """Precomputes the terms of the CPU's birth–death chain that do not depend on the load. Returns three
+    arrays over the number of tasks n, from `states` - 1 down to 0: `states` - n, the sum of log speedup(k)
+    for n < k ≤ `states`, and the slowdown minus 1 of a task that finds n others."""
     count = np.arange(states, 0, -1)
     return count[::-1], np.log(speedup(count)).cumsum(), speedup.slowdown(count) - 1
 
 
 def _chain(speedup: Speedup, load: Floats, places: float) -> tuple[Floats, Floats, Floats]:
-    """Returns the fields of `SteadyState` at each load, with `places` admission slots.
+    """Solves the birth–death chain of a CPU with Poisson arrivals and `places` admission slots. Returns, at
+    each load, the mean slowdown minus 1, the chance of refusal, and the part of the first that is a wait
+    under the limit on concurrency.
 
     The states' weights are kept as logarithms, relative to the state at which the speed-up stops changing
     (its knee). Above that state they are geometric.
@@ -140,8 +145,9 @@ def _met(speedup: Speedup, present: Ints, chances: Floats, refused: float) -> St
 
 
 def _behind_uploads(speedup: Speedup, load: float, places: int, uploading: float) -> SteadyState:
-    """Returns `poisson`'s steady state when uploads take admission slots too. Uploads and the CPU are two
-    independent queues whose total length is at most `places`.
+    """Returns the steady state of a CPU with Poisson arrivals, when tasks that are still uploading take
+    admission slots too. Uploads and the CPU are two independent queues whose total length is at most
+    `places`.
 
     An admitted task sees the steady state of a station with one slot fewer.
     """

@@ -47,8 +47,8 @@ def absent(reason: str) -> Label:
 
 
 def weakest(labels: list[Label]) -> Label:
-    """Returns the label of a mean over stations, which is the weakest of the stations' labels. Stations
-    without a prediction are left out."""
+    """Returns the label of a prediction that is averaged over stations: the weakest of their labels, in the
+    order exact, bound, approximation. Stations without a prediction are left out."""
     given = [label for label in labels if label["status"]] or labels
     loose = [label for label in given if label["status"] == "approximation"]
     bounds = [label for label in given if label["status"] == "bound"]

@@ -20,7 +20,8 @@ from mecnet.game.transient import rounds
 from mecnet.speedup import ONE_CORE
 
 Certificate = Literal["crowding", "queueing"]
-"""The kinds of relaxation with which branch and bound can prove an upper bound on the profit."""
+"""The kinds of relaxation with which branch and bound can prove an upper bound on the profit: "crowding"
+under expected-m, and "queueing" in a Poisson stream."""
 
 _UNCROWDED = exact("every device has a core to itself")
 
@@ -30,7 +31,8 @@ def _uncrowded(market: Market) -> bool:
 
 
 class Formula(ABC):
-    """A formula for each program's congestion n, such that an offloaded cycle takes (1 + n)/fᶜ on average.
+    """A formula for each program's congestion: an offloaded cycle takes 1 + congestion times as long, on
+    average, as on an idle core.
 
     A subclass needs a `title`, `congestion` and `label`. Plans under it are then found by local search. The
     other attributes declare properties of the formula that allow faster methods.
@@ -42,13 +44,14 @@ class Formula(ABC):
     """Whether the formula is only a belief, and not the real delay. The profit then uses queueing theory's
     delay."""
     common = False
-    """Whether all programs meet the same n, which `contention` gives."""
+    """Whether the CPU slows all programs by the same factor, which is 1 + `contention`."""
     mutual = False
-    """Whether all tasks start together and any two delay each other equally, so that n is their overlap."""
+    """Whether all tasks start together and any two delay each other equally. A cycle's slowdown is then 1
+    plus the mean number of other tasks that it shares the CPU with."""
     certificate: Certificate | None = None
     costly = False
-    """Whether the formula is too slow to search over. The search then runs on a stand-in that is scaled to
-    it."""
+    """Whether the formula is too slow to use in the search for a plan. The search then uses a quicker
+    formula, scaled to match this one."""
     missing: str | None = None
     """Why the formula does not apply to this market, or None if it does."""
 
@@ -57,14 +60,16 @@ class Formula(ABC):
 
     @abstractmethod
     def congestion(self, point: Point) -> Floats:
-        """Returns each program's n when these tasks offload. It is infinite under overload."""
+        """Returns each program's congestion (its slowdown at the CPU, minus 1) when tasks offload in the
+        shares that `point` gives. It is infinite under overload."""
 
     @abstractmethod
     def label(self, conditions: Conditions) -> Label:
-        """Says how far the formula can be trusted."""
+        """Says whether the formula is exact, a bound or an approximation under these conditions, and why."""
 
     def contention(self, totals: Totals) -> float:
-        """Returns the n that all programs share."""
+        """Returns the congestion (the slowdown at the CPU, minus 1), for a formula under which it is the same
+        for all programs."""
         raise NotImplementedError(f"{self.title} has no common congestion")
 
     def envelope(self) -> list[tuple[Market, int]]:
@@ -118,7 +123,8 @@ class ExpectedM(Formula):
 
 
 class Queueing(Formula):
-    """Queueing theory for the market's own process and scheduler."""
+    """The formula for edge delay that queueing theory gives for the market's arrival process and
+    scheduler."""
 
     title = "queueing"
 
@@ -161,7 +167,8 @@ class Queueing(Formula):
         return _UNCROWDED if _uncrowded(market) else scheduler.in_rounds(market, conditions)
 
     def _departure(self, conditions: Conditions) -> str | None:
-        """Returns why the scheduler's own label does not apply here, or None if it does."""
+        """Returns why the formula is only an approximation here, even if it is normally exact or a bound for
+        this scheduler. Returns None if there is no such reason."""
         queue, process, used = self.queue, self.market.process, conditions.used
         closed, limited = isinstance(process, Closed), queue.places is not None
         smallest = np.array(
@@ -233,7 +240,7 @@ class Transient(Queueing):
 
 
 FORMULAS: dict[str, type[Formula]] = {"expected_m": ExpectedM, "queueing": Queueing, "transient": Transient}
-"""The formulas, by their keys in a summary."""
+"""The formulas for edge delay, by their names in `summary.json`."""
 
 
 class Belief(NamedTuple):
@@ -251,7 +258,7 @@ BELIEFS = {formula.title: Belief(formula) for formula in FORMULAS.values()} | {
 
 
 def belief_named(name: str) -> Belief:
-    """Returns an entry of `BELIEFS`, or raises an error that lists them."""
+    """Returns the belief with this name, or raises an error that suggests the known names."""
     if name not in BELIEFS:
         raise InputError(f"unknown belief '{name}'; {suggest(name, BELIEFS)}")
     return BELIEFS[name]

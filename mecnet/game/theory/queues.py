@@ -27,7 +27,7 @@ class Totals(NamedTuple):
     """What the average task, offloaded or not, brings to the station."""
 
     offload: float
-    """The share of all tasks that is offloaded, Σ q·s."""
+    """The share of all programs' tasks that is offloaded."""
     work: float
     """The mean offloaded cycles per task. A task that stays local counts as 0."""
     saving: float
@@ -42,8 +42,8 @@ class Totals(NamedTuple):
 
 
 class Queue:
-    """Queueing theory for one market. A congestion n means that a cycle takes (1 + n)/fᶜ, and waits are in
-    cycles."""
+    """Queueing theory for one market's CPU. Its congestions are slowdowns minus 1, relative to an idle core.
+    Its queueing delays are in cycles of one core."""
 
     def __init__(self, market: Market) -> None:
         process = market.process
@@ -104,8 +104,8 @@ class Queue:
         return self.market.workload * ratio(point.work, point.offload, 1.0)
 
     def crowd(self, totals: Totals) -> chains.SteadyState:
-        """Returns the congestion and the chance of refusal that a task meets under processor sharing, in a
-        Poisson or closed stream."""
+        """Returns the congestion (the mean slowdown, minus 1) and the chance of refusal that a task meets
+        under processor sharing, in a Poisson or closed stream."""
         market = self.market
         if isinstance(market.process, Closed):
             service, away = totals.work / market.cpu, self._away(totals)
@@ -116,8 +116,8 @@ class Queue:
         return chains.poisson(market.speedup, load, self.places, rate * totals.upload)
 
     def stream(self, totals: Totals) -> float:
-        """Returns the congestion under processor sharing, in a stream whose devices do not get their tasks at
-        the same moments. It is infinite under overload."""
+        """Returns the congestion (a task's mean slowdown, minus 1) under processor sharing, in a stream whose
+        devices do not get their tasks at the same moments. It is infinite under overload."""
         return self._regular(self.crowd(totals).congestion, totals, 1.0)
 
     def refused(self, totals: Totals) -> float:
@@ -132,7 +132,8 @@ class Queue:
         return self.tasks(totals) / span * (1 - self.refused(totals))
 
     def behind_channels(self, point: Point) -> ChannelWaits:
-        """Returns the waits of the offloaded tasks, where channels are limited."""
+        """Returns the offloaded tasks' queueing delays at the transmitter, on the uplink and at the CPU, when
+        a limited number of channels lets only so many upload at once."""
         return channel_waits(self.market, point.offload, self.workload(point), self._admitted_rate(point))
 
     def channel_load(self, point: Point) -> float:
@@ -205,14 +206,14 @@ class Queue:
         return wait(gain) / wait(1.0)
 
     def _variance(self, totals: Totals) -> float:
-        """Returns the variance of the work that a periodic device offloads at a tick, divided by its mean
-        square."""
+        """Returns the variance of the work that a device of a periodic stream offloads in one period, divided
+        by that work's mean square."""
         even = self._ticks[1] * totals.work / totals.spread if totals.spread else 0.0
         return max(1 - even, 0.0)
 
     def _regular(self, waits: _Waits, totals: Totals, work: _Waits) -> _Waits:
-        """Converts the `waits` of a Poisson stream into those of the market's stream, if that is periodic.
-        `work` is the tasks' own work, in the unit of `waits`."""
+        """Converts `waits`, the queueing delays under Poisson arrivals, into those of the market's stream, if
+        that is periodic. `work` is the tasks' own service time, in the unit of `waits`."""
         if not isinstance(self.market.process, Periodic):
             return waits
         load, variance = self.load(totals), self._variance(totals)
@@ -220,8 +221,9 @@ class Queue:
         return waits * share + (1 - share) * work * self._even_congestion(load)
 
     def _even_congestion(self, load: float) -> float:
-        """Returns the congestion of a perfectly regular stream, in which tasks pile up only until the CPU's
-        speed-up matches the load. On plain cores it is 0."""
+        """Returns a task's slowdown, minus 1, in a perfectly regular stream, in which tasks pile up only
+        until the CPU's speed-up matches the load. It is 0 on plain cores, which each run one task at full
+        speed."""
         speedup = self.market.speedup
         if speedup.cores or load >= 1:
             return 0.0

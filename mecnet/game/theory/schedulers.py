@@ -184,7 +184,8 @@ LIMITED_SHARING = SchedulerTheory(
 
 
 def scheduler_named(name: str) -> SchedulerTheory:
-    """Returns an entry of `SCHEDULERS`, or raises an error that lists them."""
+    """Returns the delay formulas of the scheduler with this name, or raises an error that suggests the known
+    names."""
     if name not in SCHEDULERS:
         raise InputError(f"no theory is known for the scheduler '{name}'; {suggest(name, SCHEDULERS)}")
     return SCHEDULERS[name]

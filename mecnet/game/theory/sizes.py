@@ -25,14 +25,16 @@ class Sizes(NamedTuple):
     square: Floats
     """The mean square of each program's workload."""
     mass: Callable[[Floats], Floats]
-    """Maps a number of tasks of each program to the number of tasks at each node."""
+    """Maps a number of tasks of each program to the expected number of tasks with each workload in
+    `nodes`."""
     average: Callable[[Floats], Floats]
-    """Maps a value at each node to its mean over each program's tasks."""
+    """Maps a quantity, given for each workload in `nodes`, to its mean over each program's tasks."""
 
     def overlap(self, tasks: Floats) -> Floats:
-        """Returns the mean number of other tasks that a cycle of each program j shares the CPU with.
+        """Returns, for each program, the mean number of other tasks that one of its cycles shares the CPU
+        with, when all start together. `tasks` is the number of other tasks of each program.
 
-        That is Σₖ yₖ·E[min(Lⱼ, Lₖ)]/Lⱼ, where yₖ is the number of `tasks` of program k.
+        Each other task adds E[min(own workload, its workload)]/E[own workload].
         """
         outlasting = self.mass(tasks)[::-1].cumsum()[::-1]
         widths = self.nodes.copy()
@@ -42,7 +44,8 @@ class Sizes(NamedTuple):
 
 
 def sizes_of(market: Market, demand: Demand) -> Callable[[Floats], Sizes]:
-    """Returns a function from the offloading probabilities to the sizes of the tasks that offload."""
+    """Returns a function from the offloading probabilities to the distributions of the offloaded tasks'
+    workloads."""
     if demand.dependent.any() or any(workload.values.size > 1 for workload in market.workloads or ()):
         return _table(market.workloads, tuple(market.workload.tolist()), demand).at
     nodes, place = np.unique(market.workload, return_inverse=True)
@@ -57,7 +60,8 @@ def sizes_of(market: Market, demand: Demand) -> Callable[[Floats], Sizes]:
 
 
 class _Table:
-    """Each program's workloads on the grid, as a row: its probability at each node, and then its E[L²]."""
+    """The distributions of all programs' workloads on one grid of values. A program's row holds the
+    probability of each grid value, and then the workload's mean square."""
 
     def __init__(self, given: tuple[Workload, ...] | None, means: tuple[float, ...], demand: Demand) -> None:
         self._edges = {
@@ -111,7 +115,8 @@ def _nodes(workloads: list[Workload]) -> Floats:
 
 
 def _row(workload: Workload, nodes: Floats) -> Floats:
-    """Returns a workload's row of the table. A value between two nodes is split so as to keep the mean."""
+    """Returns a workload's probability at each grid value in `nodes`, followed by its mean square. A value
+    between two grid values is split between them so as to keep the mean."""
     above = nodes.searchsorted(workload.values).clip(1, nodes.size - 1)
     upper = workload.weights * ((workload.values - nodes[above - 1]) / (nodes[above] - nodes[above - 1]))
     chances = np.bincount(above, upper, nodes.size) + np.bincount(

@@ -24,7 +24,8 @@ _POSITIONS = (np.arange(8) + 0.5) / 8
 
 
 class Offered(NamedTuple):
-    """The tasks that are offloaded to a station: their sizes, and how many there are of each program."""
+    """The tasks that are offloaded to a station: the distributions of their workloads, and how many there are
+    of each program."""
 
     market: Market
     sizes: Sizes
@@ -34,8 +35,8 @@ class Offered(NamedTuple):
 
     @property
     def cores(self) -> int:
-        """The number of tasks that run at once under a scheduler that ranks them. Only processor sharing
-        allows a speed-up other than whole cores."""
+        """The number of tasks that run at once under a scheduler that serves them in some order, such as by
+        priority. Only processor sharing allows a speed-up other than whole cores."""
         return int(self.market.speedup.capacity)
 
 
@@ -82,13 +83,15 @@ def limited_steady(offered: Offered, crowd: SteadyState) -> Floats:
 
 
 def ranked_together(offered: Offered, rank: Floats) -> Floats:
-    """Returns a round's waits when lower ranks are served first, and equal ranks in random order."""
+    """Returns each program's queueing delay, in cycles, when a round's tasks all join the CPU at once.
+    Programs of lower `rank` are served first, and tasks of equal rank in random order."""
     place, levels = _by_rank(offered, rank)
     return _in_turn(offered.market.devices, offered.cores, levels)[place]
 
 
 def shortest_together(offered: Offered) -> Floats:
-    """Returns a round's waits when the shortest task is served first."""
+    """Returns each program's queueing delay, in cycles, when a round's tasks all join the CPU at once and the
+    shortest is served first."""
     return offered.sizes.average(_in_turn(offered.market.devices, offered.cores, _by_size(offered)))
 
 
@@ -105,7 +108,8 @@ def ranked_steady(offered: Offered, rank: Floats) -> Floats:
 
 
 def shortest_steady(offered: Offered) -> Floats:
-    """Returns a stream's waits under shortest remaining time (Schrage and Miller), with ties in order."""
+    """Returns each program's queueing delay, in cycles, for Poisson arrivals under shortest remaining time
+    first (Schrage and Miller). Equally long tasks are served in order of arrival."""
     sizes, cores, levels = offered.sizes, offered.cores, _by_size(offered)
     ahead, through = _loads(levels, cores)
     longer = np.append(levels.tasks[:0:-1].cumsum()[::-1], 0.0)
@@ -125,7 +129,8 @@ def deadline_steady(offered: Offered, deadline: Floats) -> Floats:
     timed = np.isfinite(deadline)
 
     def limits(offered: Offered) -> tuple[Floats, Floats, Floats]:
-        """Returns each program's work, and its waits in the two limits."""
+        """Returns each program's offered work, and its queueing delays under first come, first served and
+        under priority by deadline. Tasks without a deadline go last, and their work counts as 0."""
         work = offered.tasks * offered.sizes.mean * timed
         return work, ranked_steady(offered, 1.0 * ~timed), ranked_steady(offered, deadline)
 
@@ -165,7 +170,8 @@ def _by_size(offered: Offered) -> _Levels:
 
 
 def _loads(levels: _Levels, cores: int) -> tuple[Floats, Floats]:
-    """Returns the utilisation by the classes ahead of each class, without and with the class itself."""
+    """Returns two utilisations for each priority class: that due to the classes served before it, and the
+    same with the class itself added."""
     through = levels.work.cumsum() / cores
     return np.append(0.0, through[:-1]), through
 
@@ -199,8 +205,9 @@ def _in_turn(devices: int, cores: int, levels: _Levels) -> Floats:
 
 
 def _excess(others: int, hinges: Hinges, chance: Floats) -> Floats:
-    """Returns the mean of the hinge functions' sum, for one task plus a binomial number of others. For a
-    single hinge at c, that is the mean number of tasks in excess of c cores."""
+    """Returns the mean of Σ weight·max(n - point, 0) over the pairs in `hinges`, where n is one task plus a
+    binomial count of `others` with probability `chance`. For the single pair (cores, 1), that is the mean
+    number of tasks in excess of the cores."""
     if chance.size <= _DIRECT:
         return mean_of(hinges, others, chance.clip(0, 1))
     return np.interp(chance, *_excess_table(others, hinges))
