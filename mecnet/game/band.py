@@ -73,7 +73,9 @@ class _Ranked:
         self._edges, knots = edges, edges[kept]
         sums = np.insert(np.add.reduceat(self.times, knots[:-1], axis=1).cumsum(axis=1), 0, 0.0, axis=1)
         self.airtimes: Floats = np.vstack([knots, sums]) / theta.size
-        """A row of top shares, and for each link the time that they need on it, averaged over all tasks."""
+        """A table whose first row lists offloading probabilities. The next two give the time on an idle
+        uplink and downlink when that share of the tasks with the highest θ offloads, averaged over all tasks.
+        """
 
     def _end(self, share: float) -> int:
         """Returns the number of tasks in the top `share` by θ, counting every task that ties with the last of

@@ -86,7 +86,7 @@ class Game:
         """δ on an idle CPU."""
         self.scale: Floats = np.ones(market.popularity.size)
         self.imitates = False
-        """Whether the game has been scaled to imitate measurements."""
+        """Whether the game's queueing delays have been scaled to match measurements, or a slower formula."""
         self._per_cycle = ratio(self.scale, market.workload, 1.0)
 
     def scaled(self, scale: Floats) -> Self:

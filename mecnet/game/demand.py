@@ -46,7 +46,7 @@ class Demand:
                 families[prior].append(program)
         self.count = len(priors)
         self.tabled: Ints = np.array(list(self.tables), dtype=np.int64)
-        """The programs that `stack` holds, in its order."""
+        """The programs whose priors are tables of samples, in their order in `stack`."""
         self.stack = Stack(list(self.tables.values())) if self.tables else None
         self.families = [(family, np.array(programs)) for family, programs in families.items()]
         self._groups: list[tuple[_Group, Ints]] = [*self.families]

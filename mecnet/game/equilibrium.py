@@ -251,7 +251,8 @@ class _Secant:
         self._game = game
         self._origin: Floats = np.full(2 * game.scale.size, np.inf)
         self._columns: dict[int, Floats] = {}
-        """How δ changes with each of these programs, near `_origin`."""
+        """For each program tried so far, the derivative of every δ with respect to its offloading
+        probability, near the point `_origin`."""
 
     def step(self, offload: Floats, delta: Floats, stiffness: Floats, pull: Floats, moving: Bools) -> Floats:
         """Returns the Newton step in the `moving` programs' offloading probabilities.
