@@ -22,7 +22,8 @@ _AT_ONCE = 1 << 20
 
 
 class Announcer:
-    """Passes changes of the stations' offers to the data plane, and counts the announcements afterwards."""
+    """Passes changes of the stations' offers to the engine, and afterwards counts the announcement messages
+    that carried them."""
 
     def __init__(self, signalling: Signalling, stations: list[Station], plane: DataPlane) -> None:
         self._signalling, self._plane = signalling, plane
@@ -49,8 +50,8 @@ class Announcer:
         self._plane.announce(changes[-1])
 
     def count(self, until: float, *, last: bool) -> None:
-        """Enters the announcements made up to `until` in the journal, and sorts the journal's messages by
-        time.
+        """Enters the stations' announcements made up to `until` in the replication's log, and sorts the log's
+        messages by time.
 
         Unless this is the `last` call, messages at exactly `until` are held back, since more may follow at
         that time.

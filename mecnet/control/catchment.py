@@ -79,8 +79,9 @@ class Catchment:
         return _Customers(routing, network, ties, within * self._relative[cell], foreign)
 
     def _costs(self) -> Floats:
-        """Returns the value by which the policy ranks each route, for each class of tasks: the cost per
-        cycle, or the load if the policy follows loads."""
+        """Returns the value by which the policy ranks each route, for each group of a cell's tasks with the
+        same program and similar backhaul time per cycle. It is the cost per cycle, or the load if the policy
+        picks the least loaded place."""
         network, cloud = self._customers.network, self._setup.model.cloud
         asked = np.full(network.scale.shape, np.inf)
         if cloud:
@@ -95,11 +96,9 @@ class Catchment:
         return np.where(cost < NOWHERE, np.append(loads, NOWHERE / 2)[network.server], NOWHERE)
 
     def _requests(self) -> Floats:
-        """Returns the requests that each class of tasks sends to this station, at the present offers and
-        loads.
-
-        The devices of a station that is down send none.
-        """
+        """Returns the requests that this station gets, at the present offers and loads, from each group of a
+        cell's tasks with the same program and similar backhaul time per cycle. The devices of a station that
+        is down send none."""
         if (routing := self._stations.announced.routing) is not self._customers.routing:
             self._customers = self._under(routing)
         _, network, ties, tasks, _ = self._customers
@@ -110,7 +109,8 @@ class Catchment:
         return requests
 
     def advance(self) -> None:
-        """Adds the requests expected since the last call. Offers must not have changed in that time."""
+        """Adds the requests to offload that the station could expect since the last call to its running
+        total. Offers must not have changed in that time."""
         if (elapsed := self._clock.now - self._since) > 0:
             requests, self._since = self._requests() * elapsed, self._clock.now
             program, count = self._customers.network.program, self._sums.shape[1]
@@ -119,7 +119,8 @@ class Catchment:
             self._sums[2, list(self._stations.stations[self._number].offers)] += elapsed
 
     def close(self) -> Pull:
-        """Ends a review period, and returns the requests that the station could expect in it."""
+        """Ends the period between two of the controller's decisions, and returns the requests that the
+        station could expect in it."""
         self.advance()
         (everyone, others, offered), length = self._sums, self._since - self._opened
         self._sums, self._opened = np.zeros(self._sums.shape), self._since

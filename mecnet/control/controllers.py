@@ -202,7 +202,7 @@ class Reviewer:
 
     def _facing(self, situation: Situation | None) -> Market:
         """Returns the station's residual market: its demand without the tasks that would go to the cloud or
-        to competing stations instead."""
+        to competing stations instead. `situation` has all stations' markets and offers."""
         number, market = self._station.number, self._market
         if situation and self._model.game.competing:
             return replace(situation.search.residual(number), cost=market.cost)

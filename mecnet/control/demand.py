@@ -217,7 +217,11 @@ class DemandEstimate:
 
     def _visibility(self, program: Ints, offered: Bools, probability: Floats, pull: Pull | None) -> Floats:
         """Returns, for each entry of `program`, the expected number of tasks that the station observes for
-        each task that its own devices have. It can exceed 1 if other stations' devices send tasks here."""
+        each task that its own devices have.
+
+        In a network, `pull` has the expected requests for each such task, and the result can exceed 1 if
+        other stations' devices send tasks here.
+        """
         covered = self._covered[program]
         if self._sees_all:
             return covered + pull.forwarded[program] if pull else covered

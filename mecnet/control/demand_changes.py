@@ -61,7 +61,8 @@ class SteadyRates:
         self._noticed = 0
 
     def add(self, count: Floats, exposure: Floats, *, test: bool = True) -> None:
-        """Adds one period's counts and exposures, and with `test` looks for a change of rates."""
+        """Adds one period's number of tasks of each program, and its exposure: the seconds for which those
+        tasks were in effect observed. With `test`, it looks for a change of rates."""
         self._period += 1
         self._sums = self._sums + np.array([count, exposure])
         now, first = self._period, min(self._marks)
@@ -103,7 +104,8 @@ class SteadyRates:
 
     @property
     def counted(self) -> Floats:
-        """Each program's count over its exposure since the last change, or 0 if it had no exposure."""
+        """Each program's observed tasks since the last detected change of rates, divided by the seconds for
+        which they were in effect observed, or 0 if there were no such seconds."""
         count, exposure = self._sums - self._marks[min(self._marks)]
         return ratio(count, exposure, 0.0)
 

@@ -101,7 +101,8 @@ def _opening(setup: Setup) -> Situation:
 
 @lru_cache(maxsize=16)
 def _remembered(situation: Situation) -> Situation:
-    """Returns an equal situation that was met before, if any, so that its equilibrium is reused."""
+    """Returns an earlier situation (all stations' markets and offers) that equals this one, if any, so that
+    its equilibrium is reused."""
     return situation
 
 
@@ -128,8 +129,8 @@ class StationNetwork:
             station.watchers.append(partial(self._back_up, station))
 
     def outlook(self) -> Situation:
-        """Returns the situation as it was before any station acted at this instant, so that no station gains
-        from the order in which they act."""
+        """Returns all stations' markets and offers as they were before any station acted at this instant, so
+        that no station gains from the order in which they act."""
         if self._outlook[0] != self._clock.now:
             self._outlook = self._clock.now, self._situation()
         return self._outlook[1]

@@ -117,8 +117,8 @@ def _repriced(regime: Regime, change: Change) -> Plan:
 
 
 def _replanned(setup: Setup, station: int, regime: Regime, *, anew: bool) -> Regime:
-    """Returns the regime with a new δ or, if `anew`, a new plan for the time left. Programs that are already
-    paid for cost nothing more."""
+    """Returns a station's market and plan, `regime`, with a new δ or, if `anew`, a new plan for the time
+    left. Programs that are already paid for cost nothing more."""
     scenario, game, belief = setup.scenario, setup.model.game, belief_of(setup.model)
     market, plan = regime.market, regime.plan
     if not anew:
@@ -144,9 +144,11 @@ def _replanned(setup: Setup, station: int, regime: Regime, *, anew: bool) -> Reg
 
 
 def _waits(setup: Setup, station: int, regime: Regime) -> tuple[Waits, Floats]:
-    """Returns the installation delays that a new plan must allow for at the start of `regime`, and the time
-    at which each program is ready. The ready time is infinite for a program that is neither installed nor
-    being installed."""
+    """Returns the installation delays that a new plan must allow for at the event that starts `regime` (a
+    station's market and plan between two events), and the time at which each program is ready.
+
+    The ready time is infinite for a program that is neither installed nor being installed.
+    """
     scenario = setup.scenario
     now, cached, times = regime.start, regime.plan.cached, installation_times(scenario, station)
     if (ready := regime.ready) is None:

@@ -1,4 +1,5 @@
-"""The process that acts on `events.replan`."""
+"""The process that has stations make a new plan, or announce a new δ, at the events that set
+`events.replan`."""
 
 from functools import partial
 

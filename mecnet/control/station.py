@@ -65,7 +65,8 @@ class Station:
             self._sort_out()
 
     def _pay(self, programs: Iterable[int]) -> None:
-        """Adds these programs' costs to the journal. Each installation is paid for once, as it begins."""
+        """Adds these programs' costs to the station's logged spending. Each installation is paid for once, as
+        it begins."""
         self._journal.acquisitions[self.number] += math.fsum(self._catalogue.cost[[*programs]])
 
     @property
@@ -101,7 +102,7 @@ class Station:
         self._plane.observe(self.number, alert=on_miss is not None)
 
     def sightings(self) -> HeardTasks:
-        """The requests and misses since the last call."""
+        """The requests to offload and the misses that the station has heard since the last call."""
         seen = self._plane.sightings(self.number)
         if self.on_sightings:
             self.on_sightings(seen)
@@ -182,8 +183,8 @@ class Station:
             self.on_publish()
 
     def _next_to_install(self) -> int | None:
-        """Evicts the unwanted programs that have no tasks left, and returns the first awaited program that
-        fits, or None."""
+        """Evicts the unwanted programs that have no tasks left. Returns the first program that waits to be
+        installed and fits the free storage, or None."""
         idle = {j for j in self._leaving if not self._plane.running(self.number, j)}
         self.installed -= idle
         self._leaving -= idle
@@ -194,8 +195,8 @@ class Station:
         return next((j for j in self.awaited if size[j] <= room), None)
 
     def restock(self) -> None:
-        """Evicts the unwanted programs that have no tasks left, and starts to install if an awaited program
-        now fits."""
+        """Evicts the unwanted programs that have no tasks left, and starts to install a waiting program if
+        one now fits."""
         if self._next_to_install() is not None and not self.installing:
             self.installing = True
             self._clock.process(self._install())

@@ -29,7 +29,8 @@ proportion to an estimated rate of tasks."""
 
 
 def most_profitable(model: Model, market: Market, waits: Waits, held: Bools) -> Plan:
-    """The `adaptive` controller's plan."""
+    """Returns the `adaptive` controller's plan: the cache and prices with the most profit, allowing for the
+    time that new programs take to install."""
     game, belief = model.game, belief_of(model)
 
     def plan(market: Market) -> Plan:

@@ -26,8 +26,8 @@ class Waits:
     """The programs that are not installed."""
 
     def shares(self, cached: Bools) -> Floats:
-        """Returns the share of the horizon for which each program would be on offer, if the `cached` ones
-        were installed in order of their numbers.
+        """Returns the share of the planning horizon for which each program would be on offer, if the `cached`
+        ones were installed in order of their numbers.
 
         For a program that is not in `cached`, it is the share if that program were installed first.
         """

@@ -30,7 +30,8 @@ OWN_PROTOCOL, SLOTS = "a user's protocol", "the slotted uplink of [mac]"
 
 @dataclass(frozen=True)
 class Engine:
-    """An engine's constructor of its data plane, and the features that it `lacks`."""
+    """An engine: the constructor of the object that carries a replication's tasks (its data plane), and the
+    features that it `lacks`."""
 
     plane: Callable[[Equipment, Traffic, Clock, Journal], DataPlane]
     lacks: tuple[str, ...] = ()

@@ -54,8 +54,8 @@ class Ended(NamedTuple):
 
 @inlined
 def _scheme(schemes: Floats, sinr: float, scheme: int) -> int:
-    """Returns the index of the highest rate step that a SINR allows, or -1. The previous index, `scheme`, is
-    tried first."""
+    """Returns the index of the fastest modulation and coding scheme in `schemes` that a SINR allows, or -1.
+    The previous index, `scheme`, is tried first."""
     beyond = scheme + 1
     if scheme >= 0 and schemes[0, scheme] > sinr:
         scheme, beyond = -1, scheme
@@ -75,8 +75,8 @@ def _nats(sinr: float) -> float:
 
 @inlined
 def _rate(schemes: Floats, gap: float, sinr: float, scheme: int) -> float:
-    """Returns the rate of step `scheme`. Below the lowest step it follows Shannon's curve, so that no upload
-    stalls."""
+    """Returns the rate of the modulation and coding scheme with the index `scheme`. Below the lowest scheme
+    it follows Shannon's curve, so that no upload stalls."""
     if scheme >= 0:
         rate: float = schemes[1, scheme]
         return rate
@@ -211,12 +211,14 @@ def set_rates(
 
 
 def empty_tables(stations: int, room: int) -> tuple[Floats, Floats, Floats]:
-    """Returns `uploads`, `cells` and `gains`, with room for so many uploads."""
+    """Returns the interference model's three empty tables, with `room` for so many uploads: each upload's
+    state, each cell's state, and each upload's received power at every station."""
     return np.zeros((MET + 1, room)), np.zeros((SENT + 1, stations)), np.zeros((room, stations))
 
 
 def widened(uploads: Floats, gains: Floats, room: int) -> tuple[Floats, Floats]:
-    """Returns copies of these tables, with room for so many uploads in all."""
+    """Returns copies of the tables of the uploads in progress and of their received powers at each station,
+    with `room` for so many uploads in all."""
     more, _, lines = empty_tables(gains.shape[1], room - len(gains))
     return np.hstack([uploads, more]), np.vstack([gains, lines])
 

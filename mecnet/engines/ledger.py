@@ -93,7 +93,8 @@ class Ledger:
             block.pending -= part.stop - part.start
 
     def add_runs(self, rows: NDArray[np.void]) -> None:
-        """Enters the runs, as rows of `RUN_ROW`, of tasks that have ended since `ended` was last called."""
+        """Enters the runs (pieces of work that a user's protocol started) of the tasks that have ended since
+        `ended` was last called. `rows` has the numpy type `RUN_ROW`."""
         if (rows["task"][1:] < rows["task"][:-1]).any():
             rows = rows[np.argsort(rows["task"], kind="stable")]
         for block, part in self._by_block(rows["task"]):

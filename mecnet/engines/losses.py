@@ -24,8 +24,8 @@ KEYS = 2.0**32
 
 
 def chance(key: Any, number: Any) -> Any:
-    """Returns a uniform draw in (0, 1) for a sender's key and a message's number, by a 32-bit integer
-    hash."""
+    """Returns a uniform draw in (0, 1), by a 32-bit integer hash of a sender's random seed, `key`, and a
+    message's number."""
     bits = (key + number * 0x9E3779B1) & 0xFFFFFFFF
     bits = ((bits ^ (bits >> 16)) * 0x21F0AAAD) & 0xFFFFFFFF
     bits = ((bits ^ (bits >> 15)) * 0x735A2D97) & 0xFFFFFFFF

@@ -14,8 +14,8 @@ _FEWEST_TABLED = 32
 
 @lru_cache(maxsize=1024)
 def packed(speedup: Speedup) -> Floats:
-    """Returns a speed-up curve as one array: five parameters, and then the two values of `pace` for 0, 1,
-    2... tasks."""
+    """Returns a CPU's speed-up curve as one array: five parameters, and then, for 0, 1, 2... tasks in
+    service, each task's slowdown and the share of the CPU that is busy."""
     counts = np.arange(max(len(speedup.listed), _FEWEST_TABLED))
     head = speedup.top, speedup.contention, speedup.peak, speedup.concurrency, len(counts)
     return np.append(head, np.column_stack([speedup.crowding(counts), speedup.in_use(counts) / speedup.peak]))
@@ -23,7 +23,8 @@ def packed(speedup: Speedup) -> Floats:
 
 def pace(curves: Floats, start: int, serving: int) -> tuple[float, float]:
     """Returns the seconds that a second of work takes with `serving` tasks in service, and the share of the
-    CPU that they keep busy. The `packed` curve begins at index `start` of `curves`."""
+    CPU that they keep busy. The CPU's speed-up curve, as `packed` lays it out, begins at index `start` of
+    `curves`."""
     if serving < curves[start + TABLED]:
         return curves[start + HEAD + 2 * serving], curves[start + HEAD + 2 * serving + 1]
     contention = curves[start + CONTENTION]

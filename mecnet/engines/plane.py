@@ -1,4 +1,5 @@
-"""What the control plane asks of a data plane, whichever engine that is."""
+"""The interface through which the stations' processes (the control plane) drive either engine (the data
+plane)."""
 
 import math
 from abc import ABC, abstractmethod
@@ -60,7 +61,8 @@ class DataPlane(ABC):
     # A plane that serves no protocol, controller, event or forwarding is never asked for what follows.
 
     def announce(self, announcement: Announcement) -> None:
-        """Sends an announcement. Under a protocol, devices know only what they hear of these."""
+        """Sends a station's announcement of its offers. Under the built-in control protocol, devices know
+        only the offers that they hear in these."""
         raise NotImplementedError
 
     def observe(self, station: int, *, alert: bool) -> None:
@@ -117,11 +119,11 @@ class DataPlane(ABC):
 
     @abstractmethod
     def stream(self) -> Iterator[Records]:
-        """Runs the traffic's stream, and the control plane beside it, until the last task has ended."""
+        """Runs the stream of tasks, and the stations' processes beside it, until the last task has ended."""
 
     @abstractmethod
     def step(self) -> None:
-        """Advances the emulation with no new tasks, at most to the control plane's next event."""
+        """Advances the emulation with no new tasks, at most to the next event of the stations' processes."""
 
     @abstractmethod
     def busy(self) -> list[float]:
@@ -130,10 +132,11 @@ class DataPlane(ABC):
 
     @abstractmethod
     def early_busy(self) -> list[float]:
-        """Returns each station CPU's busy time before the measurement window, in the same unit as `busy`."""
+        """Returns each station CPU's busy core-seconds before the measurement window, divided by its number
+        of cores."""
 
     def close_books(self) -> None:
-        """Enters the busy times of the CPUs and bands in the journal."""
+        """Enters the busy times of the CPUs and bands in the replication's log, `journal`."""
         equipment, journal, busy = self.equipment, self.journal, self.busy()
         journal.busy, journal.early_busy = busy[: equipment.stations], self.early_busy()
         journal.band_busy = busy[equipment.first_uplink : equipment.first_downlink]

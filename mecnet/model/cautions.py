@@ -68,7 +68,8 @@ def _equally_popular(scenario: Scenario) -> Iterator[str]:
 
 
 def model_cautions(scenario: Scenario, model: Model) -> list[str]:
-    """Returns these warnings and notes, which are shown after those in `scenario.warnings`."""
+    """Returns the warnings and notes that depend on the policy and controller in use. They are shown after
+    those in `scenario.warnings`."""
     cautions = [*_endless_transfers(scenario, model), *_hindsight(scenario, model)]
     free_and_fixed = not model.game.charges and not model.control
     if free_and_fixed:

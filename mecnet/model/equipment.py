@@ -47,8 +47,8 @@ class Equipment:
 
     @cached_property
     def speedups(self) -> Speedups:
-        """Each place's speed-up curve. Under a scheduler that ranks tasks, a station serves at most one task
-        for each core."""
+        """Each place's speed-up curve: its CPU's total speed against the number of tasks in service. Under a
+        scheduler that serves tasks by priority, a station serves at most one task for each core."""
         cloud, stations = self.model.cloud, self.scenario.layout.speedups
         distinct = [replace(s, concurrency=s.knee) if self.scheduler.ranked else s for s in stations.distinct]
         if not cloud:

@@ -76,14 +76,14 @@ def signature_of(method: Any, *, follow_wrapped: bool = False) -> inspect.Signat
 
 
 def plays(role: str, user_object: object) -> bool:
-    """Whether an object or a class has a method that lets it act in this role, such as `decide` for a
-    policy."""
+    """Whether a user's object or class has a method that lets it act in this role (policy, controller or
+    protocol), such as `decide` for a policy."""
     return any(callable(getattr(user_object, hook, None)) for hook in NEEDED[role])
 
 
 def needed_method(role: str) -> str:
-    """Returns the words for the methods that a role needs, such as "a method 'decide'", for an error
-    message."""
+    """Returns the words for the methods that a user's policy, controller or protocol (the `role`) must have,
+    such as "a method 'decide'", for an error message."""
     *others, last = map(repr, NEEDED[role])
     return f"a method {', '.join(others)} or {last}" if others else f"a method {last}"
 
@@ -99,8 +99,8 @@ def _line_of(code: Any) -> str:
 
 
 def _meant_for(role: str, name: str, method: Any) -> Iterator[str]:
-    """Yields the hooks that a method may have been meant as: first those with a similar name, then those with
-    the same arguments."""
+    """Yields the hooks (methods that mecnet calls) that a user's method may have been meant as: first those
+    with a similar name, then those with the same arguments."""
     spellings, signature = (name.lower(), _TRIMMINGS.sub("", name.lower())), signature_of(method)
     likeness = {
         hook: max(SequenceMatcher(None, spelling, hook).ratio() for spelling in spellings)
@@ -115,7 +115,8 @@ def _meant_for(role: str, name: str, method: Any) -> Iterator[str]:
 
 
 def _mend(role: str, name: str, user_object: object) -> str | None:
-    """Returns advice on how to correct a method that looks like a misnamed or retired hook, or else None."""
+    """Returns advice on how to correct a user's method that looks like a misspelling of one that mecnet
+    calls, or like one that it no longer calls. Otherwise returns None."""
     if (role, name) in _RETIRED:
         return _RETIRED[role, name]
     for hook in _meant_for(role, name, getattr(user_object, name)):
@@ -135,7 +136,8 @@ def _may_return_generator(method: Any) -> bool:
 
 
 def _check_form(role: str, hook: str, user_object: object) -> None:
-    """Refuses a hook that could not be called, or that is a generator when it must not be, or the reverse."""
+    """Refuses a hook (a user's method that mecnet calls) that could not be called, or that is a generator
+    when it must not be, or the reverse."""
     if (method := getattr(user_object, hook, None)) is None:
         return
     arguments, label = HOOKS[role][hook], f"{role}: {type(user_object).__name__}.{hook}"
@@ -162,7 +164,8 @@ def _check_form(role: str, hook: str, user_object: object) -> None:
 
 
 def _check_unused(role: str, name: str, user_object: object) -> None:
-    """Refuses a method that looks like a misnamed hook of this role, and warns of a hook of another role."""
+    """Refuses a user's method that looks like a misspelling of one that mecnet calls in this role (policy,
+    controller or protocol), and warns of a method that only another role uses."""
     label = f"{type(user_object).__name__}.{name}"
     other = next((other for other, hooks in HOOKS.items() if name in hooks), None)
     if not (other or (mend := _mend(role, name, user_object))) or _is_used(name, user_object):

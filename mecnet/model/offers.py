@@ -11,7 +11,7 @@ from mecnet.game.priors.prior import BAND
 
 
 def tie_band(threshold: Floats, band: float = BAND) -> tuple[Floats, Floats]:
-    """Returns the lowest and the highest θ that count as equal to a threshold."""
+    """Returns the lowest and the highest θ that count as equal to the threshold above which tasks offload."""
     return threshold * (1 - band), threshold * (1 + band)
 
 
@@ -48,7 +48,8 @@ def offers_of(plan: Plan) -> Offers:
 
 
 class HeardTasks(NamedTuple):
-    """The tasks that a station heard of in one period, while it was up."""
+    """The tasks that a station heard of, as requests to offload or as misses, in one period while it was
+    up."""
 
     time: Floats
     program: Ints

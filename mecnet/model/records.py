@@ -74,8 +74,8 @@ class SlottedOutcomes(Outcomes):
     """`Outcomes` with the parts of an upload's time on the slotted uplink, which are NaN if a task did not
     use it.
 
-    The three waits, `air_time` and `mac.processing` add up to `upload_time`. Time lost to other uploads is in
-    `channel_wait`.
+    The waits for a chance to request, for grants and for retransmissions, with `air_time` and
+    `mac.processing`, add up to `upload_time`. Time lost to other uploads is in `channel_wait`.
     """
 
     occasion_wait: Seconds

@@ -1,4 +1,5 @@
-"""The `Setup` that an engine is given, and the `Journal` that it fills beside the tasks' records."""
+"""The `Setup` that an engine is given (scenario, markets and plans), and the `Journal` in which it logs what
+happens apart from the tasks' records."""
 
 from collections import Counter
 from dataclasses import dataclass, field, replace

@@ -47,7 +47,8 @@ class Traffic:
 
     @cached_property
     def traits(self) -> Traits:
-        """Every device's traits, which in a stream it keeps for the whole replication."""
+        """Every device's lasting properties, such as its CPU speed, distance and transmit power. In a stream
+        it keeps them for the whole replication."""
         everyone = np.arange(len(self.scenario.layout.home))
         return self._population.traits(everyone, device_draws(self.scenario, self.randomness, 0))
 
@@ -58,14 +59,15 @@ class Traffic:
 
     @cached_property
     def _alike(self) -> list[bool]:
-        """For each trait, whether all devices have the same value, so that it need not be looked up for each
-        task."""
+        """For each lasting property of a device, such as its CPU speed, whether all devices have the same
+        value, so that it need not be looked up for each task."""
         columns = np.array(list(vars(self.traits).values()))
         alike: list[bool] = (columns == columns[:, :1]).all(axis=1).tolist()
         return alike
 
     def prepare(self) -> None:
-        """Draws the devices' traits now, which a stream would otherwise do for its first block."""
+        """Draws the devices' lasting properties, such as CPU speed and distance, now. A stream would
+        otherwise do that for its first block of tasks."""
         _ = self._alike
 
     def _kept(self, device: Ints) -> Traits:
@@ -86,8 +88,8 @@ class Traffic:
 
     @cached_property
     def device_keys(self) -> Floats:
-        """One uniform draw for each device, which decides the announcements that it loses. Like the device's
-        tasks, it does not depend on the other devices."""
+        """One uniform draw for each device, which seeds the choice of the stations' announcements that it
+        fails to receive. Like the device's tasks, it does not depend on the other devices."""
         return device_draws(self.scenario, self.randomness, 0)("key")
 
     def presence(self) -> tuple[Ints, Floats, Floats]:
@@ -213,7 +215,7 @@ class Traffic:
             yield self._tasks(device, trace.time[rows], uniforms, rows=rows)
 
     def _next_draws(self, devices: Ints, starts: Ints, count: int) -> Uniforms:
-        """The draws of each device's next `count` tasks, one device after another."""
+        """The uniform random draws for each device's next `count` tasks, one device after another."""
         return self._draws(np.repeat(devices, count), (starts[:, None] + np.arange(count)).ravel())
 
     def think_times(self, devices: Ints, starts: Ints, count: int) -> Floats:

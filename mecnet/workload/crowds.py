@@ -48,8 +48,8 @@ class Sightings:
 class Crowd:
     """The devices of one station: their mean number, and their total `rate` of tasks in an open stream.
 
-    Crowds with the same `key` give the same samples of θ. The key is empty if nothing tells the devices
-    apart.
+    `key` is a string for caching: two stations with the same key give the same samples of θ. It is empty if
+    nothing tells the devices apart.
     """
 
     devices: float

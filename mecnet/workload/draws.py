@@ -1,4 +1,4 @@
-"""Compiled loops that turn devices' hash keys into uniform draws, and merge devices' Poisson processes."""
+"""Compiled loops that turn devices' 64-bit seeds into uniform draws, and merge devices' Poisson processes."""
 
 import math
 from collections.abc import Callable
@@ -29,14 +29,16 @@ def scramble(words: Keys) -> None:
 
 @compiled
 def derive_each(keys: Keys, rows: Ints, numbers: Ints, out: Keys) -> None:
-    """Writes `derive(keys[rows], numbers)` to `out`, in one pass."""
+    """Hashes each seed `keys[rows[i]]` with the counter `numbers[i]` into a new seed, and writes that to
+    `out[i]`. It is `randomness.derive` in one pass."""
     for i in range(len(rows)):
         out[i] = _scrambled(keys[_Row(rows[i])] + _Row(numbers[i]) * GOLDEN)
 
 
 @compiled
 def fill_uniforms(pairs: Keys, salt: np.uint64, out: Floats) -> None:
-    """Writes to `out` one uniform draw, strictly between 0 and 1, for each derived key."""
+    """Writes to `out` one uniform draw, strictly between 0 and 1, for each 64-bit seed in `pairs`. A
+    different `salt` gives independent draws from the same seeds."""
     for i in range(len(pairs)):
         out[i] = _uniform(pairs[i], salt)
 
@@ -58,12 +60,13 @@ def arise(
     devices: Ints, rates: Floats, due: Floats, stop: Floats, numbers: Ints, ends: Ints, logs: Floats,
     device: Ints, arrival: Floats, number: Ints,
 ) -> int:  # fmt: skip
-    """Writes each device's arrivals before its `stop` to `device`, `arrival` and `number`, and returns their
-    count.
+    """Generates each device's Poisson arrivals before its time `stop`, writes them to `device`, `arrival` and
+    `number`, and returns their count.
 
     It advances each device's next arrival time in `due`, and its task number in `numbers`. `logs` are the
-    logarithms of the draws of `draw_gaps`, and a device stops early if it has used all its own. Interarrival
-    times are summed one by one, so that the size of blocks does not change their rounding.
+    logarithms of the uniform draws for the interarrival times, and a device stops early if it has used all
+    its own. Interarrival times are summed one by one, so that the size of blocks does not change their
+    rounding.
     """
     count = 0
     for row in range(len(devices)):
@@ -85,9 +88,9 @@ def _pack(values: Floats, low: float, scale: float, bits: int, packed: Ints) -> 
 
 @compiled
 def _unpack(values: Floats, bits: int, packed: Ints) -> bool:
-    """Turns the sorted keys of `in_order` into indices, in place, by keeping only the low `bits` of each
-    entry of `packed`. Returns whether those indices really sort `values`, which rounding may have prevented.
-    """
+    """Turns sorted integers, each with a rounded value in its high bits and that value's index in its low
+    `bits`, into just the indices, in place. Returns whether those indices really sort `values`, which
+    rounding may have prevented."""
     rising, last = True, -math.inf
     for i in range(len(packed)):
         packed[i] &= (1 << bits) - 1

@@ -19,10 +19,11 @@ _KNOWN: WeakKeyDictionary[Scenario, Floats] = WeakKeyDictionary()
 
 
 def _in_streams(scenario: Scenario, gap: float, lag: float) -> Floats:
-    """Returns each device's mean uploads per grant when there is no trace: its task rate at the start of the
-    run, times the mean time between its requests, and at least 1.
+    """Returns each device's mean uploads per uplink grant when there is no trace: its task rate at the start
+    of the run, times the mean time between its requests, and at least 1.
 
-    In rounds and closed streams a device has one upload at a time, so the result is 1.
+    A device can request a grant every `gap` seconds, and first sends `lag` seconds later. In rounds and
+    closed streams a device has one upload at a time, so the result is 1.
     """
     rate, opening = np.full(len(scenario.layout.home), scenario.opening.rate), scenario.opening
     rate[opening.devices] = scenario.rates(opening)
@@ -56,8 +57,8 @@ def _in_trace(scenario: Scenario, gap: float, lag: float) -> Floats:
 
 
 def uploads_per_grant(scenario: Scenario, link: SlottedLink) -> Floats:
-    """Returns, for each device, the mean number of its uploads that share one first grant. The result is
-    cached for each scenario."""
+    """Returns, for each device, the mean number of its uploads that share the uplink grant that answers one
+    scheduling request. The result is cached for each scenario."""
     if scenario not in _KNOWN:
         _KNOWN[scenario] = (_in_trace if scenario.trace else _in_streams)(scenario, *link.request_cycle)
     return _KNOWN[scenario]

@@ -83,7 +83,8 @@ class Gains:
         return gains
 
     def of(self, round_: Ints, device: Ints, arrival: Floats, station: Ints, tie: Floats) -> Floats:
-        """Returns the gains, with a row for each task and a column for each station."""
+        """Returns the received power over the noise of each task's upload at the other stations, with a row
+        for each task and a column for each station."""
         gains = self._unfaded(round_, device, arrival, station) if self._kept is None else self._kept[device]
         if self._radio.fading == "rayleigh":
             # A task's `tie` is a draw that no other task has, so it serves as its key.
@@ -92,12 +93,14 @@ class Gains:
         return gains
 
     def expect(self, tasks: Tasks) -> None:
-        """Notes the tasks whose gains will be asked for next, so that many can be worked out at once."""
+        """Notes the tasks whose received powers at other stations will be asked for next, so that many can be
+        worked out at once."""
         self._expected, self._pages = tasks, {}
         self._rows = dict(zip(tasks.tie.tolist(), range(len(tasks)), strict=True))
 
     def __call__(self, round_: int, device: int, arrival: float, station: int, tie: float) -> Floats:
-        """Returns one task's gains at all stations. The array must not be written to."""
+        """Returns the received power over the noise of one task's upload at each station, with 0 at its own.
+        The array must not be written to."""
         if self._kept is not None and self._radio.fading == "none":
             return np.asarray(self._kept[device])
         if self._expected is None or (place := self._rows.get(tie)) is None:

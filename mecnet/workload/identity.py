@@ -26,8 +26,8 @@ def _by_name(names: Iterable[str]) -> Keys:
 
 
 def _by_place(names: Sequence[str], positions: Positions) -> Keys:
-    """Makes a hash key from each position, rounded to the metre. The name is used if the position is missing,
-    or is already used by another."""
+    """Makes a random seed by hashing each position, rounded to the metre. The name is hashed instead if the
+    position is missing, or is already used by another."""
     metres = np.floor(in_space(positions) + OFF_ROUND)
     keys = np.ones(len(names), np.uint64)
     for axis in metres.T:
@@ -42,8 +42,8 @@ def _by_place(names: Sequence[str], positions: Positions) -> Keys:
 
 
 def station_keys(scenario: Scenario) -> Keys:
-    """Returns each station's hash key. It comes from the station's position, or in a grid from its number, so
-    that a change of spacing changes no draw.
+    """Returns the seed of each station's random draws. It is a hash of the station's position, or in a grid
+    of its number, so that a change of spacing changes no draw.
 
     A lone station without coordinates counts as being at the origin, so its name changes none of its tasks.
     """
@@ -57,8 +57,8 @@ def station_keys(scenario: Scenario) -> Keys:
 
 
 def device_keys(scenario: Scenario) -> Keys:
-    """Returns each device's hash key: from its listed position, or else from its station and its index
-    there."""
+    """Returns the seed of each device's random draws: a hash of its listed position, or else of its station
+    and its index there."""
     if (layout := scenario.layout) not in _KEYS:
         if layout.listed:
             _KEYS[layout] = _by_place(layout.listed.names, layout.listed.positions)
@@ -69,7 +69,8 @@ def device_keys(scenario: Scenario) -> Keys:
 
 
 def device_draws(scenario: Scenario, randomness: Randomness, number: int) -> Uniforms:
-    """Returns one draw for every device: the one with this number in the device's own stream."""
+    """Returns a function that gives, for a purpose such as fading, one uniform draw for every device: the one
+    with this `number` in the device's own random sequence."""
     return randomness.keyed(device_keys(scenario), np.array([number]))
 
 

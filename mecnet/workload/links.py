@@ -49,7 +49,8 @@ class DeviceLinks(Population):
         return uplink_rate_at(self._radio, snr) * (self._slotted.pattern.uplink_share if self._slotted else 1)
 
     def traits_at(self, device: Ints, round_: int, time: float) -> Traits:
-        """The traits that these devices' tasks have at a time."""
+        """These devices' properties at a time, such as distance, shadowing and transmit power, as their tasks
+        would have them."""
         traffic = self._traffic
         if self._rounds:
             return self.traits(device, traffic.randomness.keyed(self._keys[device], np.array([round_])))

@@ -24,8 +24,11 @@ def _uplink_from(pattern: SlotPattern, slots: Floats) -> Ints:
 def _at_any_moment(
     pattern: SlotPattern, period: float, offsets: Floats | None
 ) -> tuple[Ints, Floats, Floats]:
-    """Returns the possible next occasions, their mean waits and their weights, for data that may be ready at
-    any time. Data that comes between two occasions waits half of that gap on average."""
+    """Returns the distribution of a device's next occasion (periodic chance to transmit), for data that may
+    be ready at any time: the possible slots, the mean wait for each, and their relative probabilities.
+
+    Data that comes between two occasions waits half of that gap on average.
+    """
     if offsets is None:
         # Nothing changes until the nominal time of an occasion, or of the last, passes a slot's start.
         part, starts = period % 1, np.arange(pattern.length)

@@ -64,8 +64,8 @@ def choose(weights: Floats, u: Floats) -> Ints:
 
 
 def offsets(settings: Settings) -> Distribution:
-    """Returns the distribution of a device's offset in seconds: where it starts in a measured link's log, or
-    when its occasions fall on a slotted uplink."""
+    """Returns the distribution of a device's offset in seconds: where it starts in a measured link's log, or,
+    on a slotted uplink, the phase of its periodic chances to request a grant."""
     radio, mac = settings.radio, settings.mac
     if mac:
         return Uniform(0.0, mac.period) if isinstance(mac.offset, str) else mac.offset
@@ -75,7 +75,8 @@ def offsets(settings: Settings) -> Distribution:
 
 
 def task_sources(scenario: Scenario) -> tuple[object, ...]:
-    """All that a task's θ follows from, beside its program's sizes. It can be hashed."""
+    """Returns the settings that determine a task's θ, apart from its program's cycles and bits, as a hashable
+    tuple."""
     settings = scenario.settings
     devices = settings.devices.model_copy(update={"count": None, "queue": False})
     return settings.radio, slotted_link(scenario), settings.downlink, bool(settings.mobility), devices
@@ -163,7 +164,8 @@ class Population:
         return np.where(np.isnan(given := listed[device]), values, given)
 
     def traits(self, device: Ints, uniforms: Uniforms) -> Traits:
-        """Draws these devices' traits, apart from those that a file gives."""
+        """Draws these devices' lasting properties, such as CPU speed, distance and transmit power, apart from
+        those that a file gives."""
         radio, layout, count = self._radio, self._layout, len(device)
         distance = shadowing = filled(count, 0.0)
         if radio and radio.bandwidth:
@@ -206,7 +208,8 @@ class Population:
         return time - time % arrivals.period if arrivals.period and arrivals.phase == "aligned" else time
 
     def links(self, traits: Traits, uniforms: Uniforms, count: int) -> LinkDraws:
-        """Draws the SNR and the rates of `count` tasks, whose devices have these traits."""
+        """Draws the SNR and the link rates of `count` tasks. `traits` has their devices' distance, shadowing
+        and transmit power."""
         radio, downlink, slotted = self._radio, self._downlink, self._slotted
         snr, gain, up, down = filled(count, 0.0), self._gain(traits), None, None
         if radio and not radio.trace and getattr(self._trace, "upload_time", None) is None:

@@ -22,7 +22,8 @@ _TINY = 2.0**-54
 
 
 def derive(keys: Keys, numbers: Ints | Keys) -> Keys:
-    """Returns a new key for each pair of key and number, unrelated to that of any other pair."""
+    """Hashes each 64-bit seed in `keys` with its counter in `numbers` into a new seed, unrelated to that of
+    any other pair."""
     return scrambled(keys + numbers.astype(np.uint64) * GOLDEN)
 
 
@@ -39,15 +40,16 @@ class Randomness:
         return np.random.SeedSequence(self._seed, spawn_key=(*self._key, zlib.crc32(purpose.encode())))
 
     def generator(self, purpose: str) -> np.random.Generator:
-        """The generator of a purpose's stream, for a caller that only ever draws in sequence."""
+        """The random generator for one purpose, such as fading, for a caller that only ever draws in
+        sequence."""
         if purpose not in self._streams:
             bits = np.random.PCG64DXSM(self._sequence(purpose))
             self._streams[purpose] = bits, np.random.Generator(bits)
         return self._streams[purpose][1]
 
     def uniforms(self, purpose: str, start: int, count: int) -> Floats:
-        """Returns `count` uniform draws of a purpose's stream, from position `start` on. No draw is exactly 0
-        or 1, where quantiles can be infinite."""
+        """Returns `count` uniform draws from the random sequence of one purpose, such as fading, from
+        position `start` on. No draw is exactly 0 or 1, where quantiles can be infinite."""
         generator = self.generator(purpose)
         if step := (start - self._positions.get(purpose, 0)) % 2**128:
             self._streams[purpose][0].advance(step)
@@ -59,13 +61,14 @@ class Randomness:
         return lambda purpose: self.uniforms(purpose, start, count)
 
     def salt(self, purpose: str) -> np.uint64:
-        """Returns the number that makes one purpose's keyed draws differ from another's."""
+        """Returns the number that is hashed with a device's seed so that its draws for one purpose, such as
+        fading, are independent of those for another."""
         name = f"{self._seed} {self._key[0]} {self._key[1]} {purpose}"
         return np.uint64(int.from_bytes(hashlib.blake2b(name.encode(), digest_size=8).digest()))
 
     def keyed(self, keys: Keys, numbers: Ints | Keys) -> Uniforms:
-        """Returns the uniform draws for each pair of a hash key and a counter. `keys` and `numbers` broadcast
-        together."""
+        """Returns a function that gives, for a purpose such as fading, one uniform draw for each pair of a
+        seed in `keys` and a counter in `numbers`. The two arrays broadcast together."""
         from mecnet.workload.draws import scramble
 
         pairs = np.ascontiguousarray(keys + numbers.astype(np.int64, copy=False).view(np.uint64) * GOLDEN)
@@ -73,7 +76,8 @@ class Randomness:
         return self._of_derived(pairs)
 
     def keyed_by_row(self, keys: Keys, rows: Ints, numbers: Ints) -> Uniforms:
-        """The same draws as `keyed(keys[rows], numbers)`, more quickly."""
+        """Returns a function that gives, for a purpose such as fading, one uniform draw for each seed
+        `keys[rows[i]]` and counter `numbers[i]`. It is a quicker `keyed(keys[rows], numbers)`."""
         from mecnet.workload.draws import derive_each
 
         pairs = np.empty(len(rows), np.uint64)

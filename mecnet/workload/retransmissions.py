@@ -59,8 +59,8 @@ class BlockTimes:
 
     @cached_property
     def one_block(self) -> tuple[Floats, Floats]:
-        """For a block first sent in each uplink slot: the probability that it succeeds in each uplink slot of
-        the pattern, and the mean number of slots until the successful one starts."""
+        """For a transport block first sent in each uplink slot of the repeating TDD pattern: the probability
+        that it succeeds in each such slot, and the mean number of slots until the successful one starts."""
         moves, round_trip = self.answers
         tries = np.linalg.inv(np.eye(len(moves)) - self._bler * moves)
         return (1 - self._bler) * tries, self._bler * tries @ round_trip
@@ -97,7 +97,8 @@ class BlockTimes:
 
     @cached_property
     def _states(self) -> dict[_State, int]:
-        """Numbers the states that can be reached. Those with no failed block come first."""
+        """Numbers the reachable states of the Markov chain of retransmissions. Those with no failed transport
+        block come first."""
         found: list[_State] = [(slot, ()) for slot in self.uplink]
         numbers = {state: number for number, state in enumerate(found)}
         for slot, due in found:
@@ -123,8 +124,8 @@ class BlockTimes:
         return np.array(times).T[: len(self.uplink)]
 
     def beyond_table(self, blocks: Floats) -> tuple[Ints, Floats]:
-        """Returns, for each number of blocks, the column of `table` to use, and the slots to add for blocks
-        beyond the table's end."""
+        """Returns, for each number of transport blocks, the column to use in `table` (the mean slots to
+        deliver so many blocks), and the slots to add for blocks past the table's last column."""
         patterns = np.ceil(np.maximum(blocks - _COUNTED_BLOCKS, 0) / len(self.uplink))
         counted = (blocks - patterns * len(self.uplink)).clip(0, _COUNTED_BLOCKS).astype(np.int64)
         return counted, patterns * (self._pattern.length / (1 - self._bler))

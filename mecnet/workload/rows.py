@@ -44,5 +44,6 @@ def in_rows(quantities: Mapping[str, Distribution]) -> dict[str, Drawn]:
 
 
 def purpose_of(drawn: Drawn, purpose: str) -> str:
-    """Returns the name of the uniform draw that a quantity uses, which may be that of another column."""
+    """Returns the name of the uniform draw that a random quantity uses: its own, `purpose`, unless it is a
+    file's column that must come from the same row as another column."""
     return drawn.purpose if isinstance(drawn, InRows) else purpose

@@ -155,14 +155,15 @@ class SlottedLink:
 
     @property
     def scatter(self) -> float:
-        """How much the wait for an occasion varies, as the width in seconds of a uniform distribution that
-        varies as much."""
+        """How much a device's wait for its next periodic chance to request a grant varies, as the width in
+        seconds of a uniform distribution that varies as much."""
         if self.moments is None:
             return 2 * self._next_occasion[1] * self.pattern.slot
         return self.period if self.offset is None else min((12 * variance(self.offset)) ** 0.5, self.period)
 
     def first_block(self, snr: float) -> float:
-        """The bits of a device's first block at a linear SINR, or 0 out of coverage."""
+        """The bits of the first transport block of a device's upload at a linear SINR, or 0 out of
+        coverage."""
         return float(np.append(0.0, self._blocks.first)[self._blocks.least.searchsorted(snr, "right")])
 
     def occasions_and_lag(self, time: float) -> tuple[float, float]:
@@ -178,7 +179,8 @@ class SlottedLink:
 
     @property
     def doubt(self) -> str | None:
-        """Why the `time` of `alone` is not exact, or None if it is."""
+        """Why the predicted mean time of an upload that has the cell to itself is not exact, or None if it
+        is."""
         if self.coherence:
             return "fading that changes during an upload is taken at its mean"
         if self._block_times.untracked > _NEGLIGIBLE:
@@ -212,7 +214,8 @@ def _link(
 
 
 def slotted_link(scenario: Scenario) -> SlottedLink | None:
-    """Returns the link of `[mac]`. Equal settings share one object, so that its tables are made once."""
+    """Returns the slotted uplink that the scenario's `[mac]` table describes. Equal settings share one
+    object, so that its tables are made once."""
     settings, ticks = scenario.settings, None
     radio, mac, arrivals = settings.radio, settings.mac, settings.arrivals
     if not (radio and mac):

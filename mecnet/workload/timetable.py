@@ -32,7 +32,8 @@ def _joined(parts: list[Due]) -> Due:
 
 
 def gathered(blocks: Iterable[Due], least: int) -> Iterator[Due]:
-    """Joins blocks until they have `least` tasks, since each block has a fixed cost."""
+    """Joins consecutive blocks of arrivals until they have `least` tasks, since each block has a fixed cost
+    to process."""
     parts: list[Due] = []
     count = 0
     for due in blocks:
@@ -58,7 +59,8 @@ _SENDERS: WeakKeyDictionary[Scenario, list[_PhaseSenders]] = WeakKeyDictionary()
 
 
 def _senders(scenario: Scenario) -> list[_PhaseSenders]:
-    """Returns the devices that get tasks in each phase. All replications share the list."""
+    """Returns the devices that get tasks in each phase between the scenario's events. All replications share
+    the list."""
     if scenario not in _SENDERS:
         phases = []
         for phase, end in scenario.periods():
@@ -106,8 +108,8 @@ def poisson(scenario: Scenario, randomness: Randomness, block: int) -> Iterator[
 
 
 def _horizon(now: float, rates: Floats, first: Floats, last: Floats, tasks: int) -> float:
-    """Returns a time by which about this many tasks are expected, or the end of the phase if that is
-    sooner."""
+    """Returns a time by which about this many tasks are expected, or the end of the present phase between
+    events if that is sooner."""
     length, most = tasks / float(rates[first <= now].sum()), float(last.max()) - now
     length = min(length, most)
     while rates @ np.maximum(np.minimum(last, now + length) - np.maximum(first, now), 0) > 2 * tasks:

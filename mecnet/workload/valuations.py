@@ -118,36 +118,40 @@ class Sampler:
         """The lines found so far, by program and by the devices' CPU and power. Many stations share one."""
 
     def pick(self, seen: Sightings, uniforms: Uniforms, count: int) -> Sightings:
-        """Draws, for each of `count` tasks, the row of `seen` that it comes from."""
+        """Draws, for each of `count` tasks, the entry of `seen` that it comes from: a device, with its
+        distance and its row of the trace if those are known."""
         if len(seen) == 1:
             return seen.take(np.zeros(count, np.int64))
         u = uniforms("row" if seen.rows is not None and seen.distance is None else "device")
         return seen.take((u * len(seen)).astype(np.int64) if seen.weight is None else choose(seen.weight, u))
 
     def traits(self, seen: Sightings, uniforms: Uniforms) -> Traits:
-        """Draws the traits of the devices in `seen`, and keeps the distances that `seen` already gives."""
+        """Draws the lasting properties, such as CPU speed and transmit power, of the sampled devices `seen`,
+        and keeps the distances that `seen` already gives."""
         traits = self.population.traits(seen.device, uniforms)
         return traits if seen.distance is None else replace(traits, distance=seen.distance)
 
     def tasks(
         self, seen: Sightings, program: int, rows: Ints | None, uniforms: Uniforms, count: int
     ) -> dict[str, Floats]:
-        """Draws the columns of `count` tasks of a program. `rows` are the trace's rows to draw from, if
-        `seen` has none."""
+        """Draws the columns of `count` tasks of a program, from the sampled devices `seen`. `rows` are the
+        trace's rows to draw from, if `seen` names none."""
         seen = self.pick(seen, uniforms, count)
         rows = _rows(seen, rows, uniforms)
         return self.population.tasks(np.full(count, program), self.traits(seen, uniforms), uniforms, rows)
 
 
 def _rows(seen: Sightings, rows: Ints | None, uniforms: Uniforms) -> Ints | None:
-    """Returns each task's row of the trace: the one that `seen` gives, or else a random one of `rows`."""
+    """Returns each sample task's row of the trace: the one recorded with its device in `seen`, or else a
+    random one of `rows`."""
     if seen.rows is not None or rows is None:
         return seen.rows
     return rows[(uniforms("row") * len(rows)).astype(np.int64)]
 
 
 class CrowdSample:
-    """2**power draws of a device and its links, which all of a station's programs share."""
+    """A sample of 2**power devices of one station with their radio links, from which the θ of each of its
+    programs is sampled."""
 
     def __init__(self, sampler: Sampler, seen: Sightings, power: int) -> None:
         self._sampler, self._seen, self._power = sampler, seen, power
@@ -159,7 +163,7 @@ class CrowdSample:
 
     @cached_property
     def _blocks(self) -> list[_Senders]:
-        """The draws, in blocks small enough to stay in the processor's cache."""
+        """The sampled devices and their links, in blocks small enough to stay in the processor's cache."""
         size, count = 1 << self._power, min(1 << self._power, BLOCK)
         points = (partial(_points, self._power, start, count) for start in range(0, size, count))
         return [self._senders(self._sampler.pick(self._seen, block, count), block) for block in points]
@@ -181,9 +185,12 @@ class CrowdSample:
         return dict(zip(_KEPT, tasks.reshape(len(_KEPT), -1), strict=True))
 
     def _listable(self, drawn: list[Distribution | None], each: int) -> bool:
-        """Whether every possible task can be enumerated instead of sampled. That needs all the distributions
-        in `drawn` to be constant, the sightings to be equally likely, and their number times `each`, the
-        cases per sighting, to be at most 2**`FINEST`."""
+        """Whether every possible task can be enumerated instead of sampled.
+
+        That needs all the distributions in `drawn` to be constant, the devices and positions that tasks come
+        from to be equally likely, and their number times `each`, the cases for each one, to be at most
+        2**`FINEST`, about a million.
+        """
         fixed = all(isinstance(distribution, Constant | None) for distribution in drawn)
         return fixed and self._seen.weight is None and len(self._seen) * each <= 1 << FINEST
 
@@ -216,8 +223,8 @@ class CrowdSample:
         return Valuations(theta, tasks["workload"], bits, *times, local_time, self.continuous(program))
 
     def bit_times(self) -> Floats:
-        """Returns the seconds to upload one bit on each sampled uplink, for the programs that are
-        `linear`."""
+        """Returns the seconds to upload one bit on each sampled uplink. It serves the programs whose θ is a
+        linear function of that time alone."""
         rates: Floats = np.concatenate([np.asarray(block.links.uplink_rate) for block in self._blocks])
         return 1 / rates
 
@@ -245,8 +252,8 @@ class CrowdSample:
         return _Senders(seen.take(first), traits.take(first), extremes, uniforms)
 
     def linear(self, program: int) -> Linear | None:
-        """Returns a program's θ as a linear function of `bit_times`, or None if θ depends on anything
-        else."""
+        """Returns a program's θ as a linear function of the seconds to upload one bit, or None if θ depends
+        on anything else."""
         scenario, known = self._scenario, self._scenario.known
         sizes = known.densities[program] or known.workloads[program], known.inputs[program]
         if scenario.trace or not all(isinstance(size, Constant) and size.mean for size in sizes):

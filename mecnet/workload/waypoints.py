@@ -134,7 +134,8 @@ class Walks:
         return int(min(1.25 * (duration - now.min()) / pace, 1e9)) + 4
 
     def _draws(self, first: int, legs: int) -> Uniforms:
-        """Returns one draw for every device on each of these legs, leg by leg."""
+        """Returns a function that gives, for a purpose such as speed, one uniform draw for every device on
+        each of `legs` legs (moves between waypoints) from number `first` on, leg by leg."""
         keyed = self._randomness.keyed(device_keys(self._scenario), np.arange(first, first + legs)[:, None])
         return lambda purpose: keyed(purpose).ravel()
 

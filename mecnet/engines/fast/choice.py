@@ -8,7 +8,8 @@ from mecnet.workload.arrivals import Traffic
 
 
 def compiled_plane(equipment: Equipment, traffic: Traffic, clock: Clock, journal: Journal) -> DataPlane:
-    """Returns the direct plane if that can serve the scenario, and otherwise the one for the whole kernel."""
+    """Returns the compiled engine for one replication: the quicker `DirectPlane` if the scenario is simple
+    enough for it, and otherwise the general kernel."""
     from mecnet.engines.fast.direct import DirectPlane, is_direct
 
     if is_direct(equipment):

@@ -12,8 +12,8 @@ from mecnet.engines.order import GAIN, TICK
 
 @inlined
 def lacks_gains(run: KernelState, row: int) -> bool:
-    """Whether the kernel must return so that Python can work out the gains at all stations of the task in
-    this row."""
+    """Whether the kernel must return so that Python can work out how strongly each station receives the
+    upload of the task in this row."""
     if run.interferes and not run.heard_from <= row < run.heard_to:
         run.subject = row
         return True

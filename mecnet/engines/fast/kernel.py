@@ -85,7 +85,8 @@ def _take_job(run: KernelState, jobs: Table[JobRow]) -> int:
 
 @inlined
 def _wake_at(run: KernelState, nodes: Table[HeapNode], loop: Loop, device: int, wake: float) -> None:
-    """Sets the timer that ends a device's think time. Until then the device counts as a task in flight."""
+    """Sets the timer that ends a device's think time, its pause between tasks in a closed stream. Until then
+    the device counts as a task in progress."""
     if wake < run.duration:
         loop.wake[device] = wake
         run.in_flight += 1

@@ -1,4 +1,5 @@
-"""What happens at a station or in the cloud, apart from computing: sightings, admission and release."""
+"""What happens at a station or in the cloud, apart from computing: it records requests and misses, admits
+tasks, and frees their admission slots."""
 
 from mecnet.compiled import called, inlined
 from mecnet.engines.fast.state import IDLE, JobRow, KernelState, Places

@@ -1,4 +1,5 @@
-"""A device's side of the protocol, as in `simpy.protocol`."""
+"""A device's side of the built-in control protocol, in compiled form as in `simpy.protocol`: the
+announcements that it has heard, and its request to offload."""
 
 import math
 

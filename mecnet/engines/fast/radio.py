@@ -12,8 +12,8 @@ from mecnet.engines.order import TASKS
 
 @inlined
 def _through(core: Core, radio: Radio, number: int, job: JobRow) -> bool:
-    """Takes a free transmitter or channel of gate `number` and returns True, or queues the job and returns
-    False."""
+    """Gives a job a free transmitter or channel and returns True, or queues the job and returns False.
+    `number` says which device's transmitter or which station's channels."""
     run, gate = core.run[0], radio.gates[number]
     if gate.room:
         gate.room -= 1

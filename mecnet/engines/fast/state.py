@@ -321,8 +321,8 @@ class GateRow:
 
 
 class Announced:
-    """An `Announcement` without its offers. The offers of announcement row n are in `Places.offers`, at row n
-    plus the number of places."""
+    """A station's announcement of its offers, without the offers themselves. Those of announcement row n are
+    in `Places.offers`, at row n plus the number of places."""
 
     since: int
     delivered: float
@@ -441,8 +441,8 @@ class RouteTables(NamedTuple):
 
 
 class Loop(NamedTuple):
-    """The arrays of a closed stream's `Supply`. `rows` has the row of `Supply.tasks` that each task of the
-    block came from."""
+    """The arrays of a closed stream's `Supply`, which holds each device's next tasks and think times. `rows`
+    has the row of `Supply.tasks` that each task of the present block came from."""
 
     used: Ints
     expires: Floats

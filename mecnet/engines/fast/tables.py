@@ -123,7 +123,7 @@ def longer(rows: Table[T], more: Table[T]) -> Table[T]:
 
 
 def with_more_jobs(core: Core) -> Core:
-    """Doubles the table of task slots. Called when none is free."""
+    """Doubles the length of the table of tasks in progress. Called when none of its rows is free."""
     had = len(core.jobs)
     numbers = np.arange(had, had + max(had, 64))
     node, following = len(core.nodes) + s.NODES * (numbers - had), np.append(numbers[1:], NONE)
@@ -176,7 +176,8 @@ def with_room_for_reports(run: s.KernelState, places: Places) -> Places:
 
 
 def empty_radio(equipment: Equipment) -> Radio:
-    """Builds the radio's tables. Its gates are the devices' transmitters, then the stations' channels."""
+    """Builds the radio's tables. The resources that uploads queue for (gates) are numbered with the devices'
+    transmitters first, and then the stations' channels."""
     scenario, uplink = equipment.scenario, equipment.model.uplink
     counts = [len(scenario.layout.home) * equipment.device_queues, equipment.stations]
     rates = (

@@ -1,4 +1,4 @@
-"""What a station tells devices of its load, under the protocol."""
+"""What a station tells devices of its load, under the built-in control protocol."""
 
 from bisect import bisect_right
 from operator import itemgetter
@@ -36,8 +36,8 @@ class LoadReports:
             self._forgotten += stale
 
     def heard(self, key: int, announcement: int) -> int:
-        """Returns the station's load as known to the device with this hash key, whose last received
-        announcement has this number."""
+        """Returns the station's load as known to one device. `key` is the seed that decides which messages
+        that device loses, and `announcement` is the number of the last announcement that it received."""
         reports = self._reports
         if self._period:
             return reports[bisect_right(reports, announcement * self._period, key=itemgetter(0)) - 1][1]

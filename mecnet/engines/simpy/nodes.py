@@ -103,7 +103,8 @@ class Node:
 
     @cached_property
     def random(self) -> np.random.Generator:
-        """The node's own random generator, which is fixed by the seed and the replication."""
+        """The random generator that belongs to this task, device or station. It is fixed by the seed and the
+        replication."""
         return np.random.default_rng(self._post.key("random", self._address))
 
     @cached_property

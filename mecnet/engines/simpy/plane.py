@@ -39,8 +39,8 @@ journal."""
 
 
 class SimpyPlane(DataPlane):
-    """The SimPy engine's data plane. Its tasks are processes on the control plane's clock, so the two need no
-    synchronising."""
+    """The SimPy engine, which carries one replication's tasks. They are processes on the same clock as the
+    stations' processes, so the two need no synchronising."""
 
     def __init__(self, equipment: Equipment, traffic: Traffic, clock: Clock, journal: Journal) -> None:
         super().__init__(equipment, traffic, clock, journal)

@@ -1,4 +1,5 @@
-"""A device's side of the protocol: what it has heard of a station's offers, and its request to offload."""
+"""A device's side of the built-in control protocol: what it has heard of a station's offers, and its request
+to offload."""
 
 import math
 

@@ -110,8 +110,8 @@ class RuledCell(SlottedCell):
         return slot_grants.close_by_rule(self._state, table[:count], granting)
 
     def _divide(self, blocks: int, claims: list[_Claim], band: BandView) -> None:
-        """Asks the rule to divide `blocks` resource blocks among the claims, and adds each one's part to its
-        `allowed`."""
+        """Asks a user's `share_uplink` to divide `blocks` resource blocks among the uploads in `claims`, and
+        adds each one's part to its `allowed`."""
         shares = self._rule.ask([claim.view for claim in claims], band, 1)
         for claim, share in zip(claims, shares, strict=True):
             claim.owed += share * blocks

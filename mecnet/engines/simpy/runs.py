@@ -92,7 +92,7 @@ _pack = Struct("".join("q" if RUN_ROW[name] == np.int64 else "d" for name in RUN
 
 
 def rows_of(runs: list[Piece]) -> NDArray[np.void]:
-    """Turns runs into rows of `RUN_ROW`."""
+    """Turns the runs of a user's protocol into a numpy array with one row of the type `RUN_ROW` for each."""
     packed = [
         _pack(
             r.number, r.status, r.sent, r.server, r.reason, r.completes, r.share, r.start, r.end, r.cycles,
@@ -108,9 +108,12 @@ def rows_of(runs: list[Piece]) -> NDArray[np.void]:
 
 
 class RunBook(Book):
-    """A `Book` for a user's protocol, which passes the `runs` of ended tasks to the ledger along with the
-    tasks. A single run that carried its whole task is left out, since `with_runs` rebuilds it from the task's
-    record."""
+    """Numbers the tasks under a user's protocol, and passes ended tasks to the ledger along with their
+    `runs`.
+
+    A single run that carried its whole task is left out, since `with_runs` rebuilds it from the task's
+    record.
+    """
 
     def __init__(self, ledger: Ledger) -> None:
         super().__init__(ledger)

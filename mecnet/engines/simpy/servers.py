@@ -17,8 +17,8 @@ from mecnet.speedup import ONE_CORE, Speedup
 
 
 class _Paces(dict[int, tuple[float, float]]):
-    """A cache of `pace` for one speed-up curve. It maps the number of jobs present to each job's slowdown and
-    the share of the server that is busy."""
+    """A cache for one CPU's speed-up curve. It maps the number of jobs present to each job's slowdown and the
+    share of the server that is busy."""
 
     def __init__(self, speedup: Speedup) -> None:
         self._speedup = speedup

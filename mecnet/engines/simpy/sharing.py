@@ -23,7 +23,8 @@ _set, _NUMBERS = object.__setattr__, (float, int, Real, np.bool_)
 
 
 def checked_shares(answer: Any, jobs: Sequence[JobView], most: int) -> list[float]:
-    """Returns a rule's answer as a share for each job, or raises `InputError` with what is wrong with it."""
+    """Returns the answer of a user's `share_cpu` or `share_uplink` as a share for each job, or raises
+    `InputError` with what is wrong with it."""
     if isinstance(answer, Mapping):
         if strangers := answer.keys() - jobs:
             raise InputError(f"returned a share for {reprlib.repr(strangers.pop())}, which is not in jobs")
@@ -97,7 +98,7 @@ class RuledServer(PacedServer):
     """The name of the protocol's method that divides this server."""
 
     def __init__(self, plane: DataPlane, number: int, station: int, *capacity: Any) -> None:
-        """`capacity` is passed on to `Server`, as its `speed` and `speedup`."""
+        """`capacity` is the server's speed and speed-up curve, which are passed on to `Server`."""
         super().__init__(plane.clock, number, plane.equipment.scenario.window, *capacity)
         self._rule = SharingRule(plane, self.method, station)
         self._station = self._rule.station
@@ -107,21 +108,21 @@ class RuledServer(PacedServer):
         self._jobs = self._views
 
     def reshare(self) -> None:
-        """Asks the rule again, if there are jobs."""
+        """Asks the user's `share_cpu` or `share_uplink` for the jobs' shares again, if there are jobs."""
         self._catch_up(self._clock.now)
         self._look_ahead(self._clock.now)
 
     def stalled(self) -> str | None:
-        """Returns an error message if the server has jobs and the rule has given none of them a share, or
-        else None."""
+        """Returns an error message if the server has jobs and the user's sharing rule has given none of them
+        a share, or else None."""
         return self._rule.stalled() if self._views and self.due == math.inf else None
 
     def _view(self, job: ServerJob, **fields: Any) -> JobView:
         raise NotImplementedError
 
     def _reshare(self) -> None:
-        """Sets each job's rate, `pace`, from the rule's shares, and updates the share of the server that is
-        busy."""
+        """Sets each job's rate, `pace`, from the shares that the user's sharing rule gives, and updates the
+        share of the server that is busy."""
         raise NotImplementedError
 
     def _ask(self, jobs: Iterable[ServerJob], shown: CpuView | BandView, most: int) -> list[float]:

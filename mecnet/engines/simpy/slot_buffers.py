@@ -45,9 +45,12 @@ def first_slot(cell: Any, now: float) -> int:
 
 @called
 def _ask(state: CellState, buffer: Any, now: float) -> None:
-    """Makes a device wait for its next occasion to ask for a grant, and adds that wait to each of its unsent
-    uploads. It is called when the device has no transport block coming whose buffer status report could tell
-    the station of them."""
+    """Makes a device wait for its next periodic chance to ask for a grant, and adds that wait to each of its
+    unsent uploads.
+
+    It is called when the device has no transport block coming whose buffer status report could tell the
+    station of them.
+    """
     cell, row = state.cell[0], buffer.head
     buffer.asking, buffer.grant_from = 1, NEVER
     buffer.occasion = occasion_from(cell, first_slot(cell, now), state.uploads[row].offset)
@@ -69,7 +72,8 @@ def note_head(state: CellState, buffer: Any) -> None:
 
 @called
 def unlink(state: CellState, row: int) -> None:
-    """Takes an upload out of its buffer, and a buffer that is then empty out of the active ones."""
+    """Takes an upload out of its device's transmit buffer. If that empties the buffer, it is taken off the
+    cell's list of buffers with data."""
     cell, upload = state.cell[0], state.uploads[row]
     buffer = state.buffers[upload.buffer]
     if upload.before != NONE:
@@ -98,8 +102,11 @@ def open_buffer(state: CellState, row: int, device: int, failure_key: int, fadin
 def join(
     state: CellState, row: int, buffer_row: int, task: int, bits: float, snr: float, offset: float, now: float
 ) -> int:
-    """Appends an upload to a device's buffer, storing it in the free `row` of the table of uploads. Returns
-    the slot of the occasion that the device is waiting for, or `NEVER` if it waits for none."""
+    """Appends an upload to a device's buffer, storing it in the free `row` of the table of uploads.
+
+    Returns the slot of the periodic chance to request or send that the device is waiting for, or `NEVER` if
+    it waits for none.
+    """
     cell, buffer, upload = state.cell[0], state.buffers[buffer_row], state.uploads[row]
     upload.buffer, upload.task, upload.number, upload.offset = buffer_row, task, buffer.joined, offset
     # Runs and messages go by the fluid link's coverage, whose edge may lie a hair below the lowest scheme's.
@@ -128,8 +135,8 @@ def join(
 
 @compiled
 def give_up(state: CellState, row: int, now: float) -> int:
-    """Removes an unfinished upload from its device's buffer. Returns the slot of the occasion that the device
-    is waiting for, or `NEVER` if it waits for none.
+    """Removes an unfinished upload from its device's buffer. Returns the slot of the periodic chance to
+    request or send that the device is waiting for, or `NEVER` if it waits for none.
 
     The station at once stops counting the upload's bits as backlog, but its failed transport blocks are still
     retransmitted.

@@ -175,7 +175,8 @@ def _send(state: CellState, row: int, free: int) -> None:
 
 @called
 def _resend(state: CellState) -> None:
-    """Sends the failed blocks that are due and fit, oldest first and one for each device."""
+    """Retransmits the failed transport blocks that are due and fit the slot's free resource blocks, oldest
+    first and one for each device."""
     cell, failed, kept = state.cell[0], state.failed, 0
     for row in range(cell.failed):
         block, buffer = failed[row], state.buffers[failed[row].buffer]
@@ -191,9 +192,12 @@ def _resend(state: CellState) -> None:
 
 @called
 def _take_occasion(state: CellState, row: int) -> None:
-    """Has a device use its occasion in the present slot, normally to send a scheduling request. Under a
-    configured grant it sends a transport block instead, or waits for its next occasion if it is
-    retransmitting, is in a deep fade or finds no resource block free."""
+    """Has a device use its periodic chance to transmit (its occasion) in the present slot, normally to send a
+    scheduling request.
+
+    Under a configured grant it sends a transport block instead, or waits for its next occasion if it is
+    retransmitting, is in a deep fade or finds no resource block free.
+    """
     cell, buffer = state.cell[0], state.buffers[row]
     turn, upload = cell.slot if cell.configured else b.answer(cell, cell.slot), buffer.head
     while upload != NONE:
@@ -214,7 +218,8 @@ def _take_occasion(state: CellState, row: int) -> None:
 
 @inlined
 def _next_at_occasion(state: CellState) -> int:
-    """Of the buffers whose occasion this slot is, the one that has waited longest."""
+    """Of the devices whose periodic chance to request or send falls in this slot, returns the buffer of the
+    one that has waited longest, or NONE."""
     cell, first, least = state.cell[0], NONE, (math.inf, 0)
     for place in range(cell.active):
         row = state.buffers[place].active
@@ -232,8 +237,8 @@ def _can_have_grant(cell: Any, buffer: Any) -> bool:
 
 @inlined
 def _next_in_order(state: CellState) -> int:
-    """Returns the buffer to get the next grant, or NONE: the one of least rank, and among equals the one
-    served longest ago."""
+    """Returns the device's buffer that gets the next grant, or NONE: the one that the scheduler ranks first,
+    and among equals the one served longest ago."""
     cell, first, least = state.cell[0], NONE, (math.inf, 0, 0)
     for place in range(cell.active):
         row = state.buffers[place].active
@@ -248,8 +253,8 @@ def _next_in_order(state: CellState) -> int:
 
 @called
 def _open_slot(state: CellState, slot: int) -> None:
-    """Begins a slot: resends the failed blocks that are due, and then serves the devices whose occasion it
-    is."""
+    """Begins a slot: resends the failed transport blocks that are due, and then serves the devices whose
+    periodic chance to request or send falls in it."""
     cell = state.cell[0]
     cell.slot, cell.span, cell.free = slot, b.uplink_from(cell, slot + 1) - slot, cell.blocks
     if cell.coherence:
@@ -264,8 +269,8 @@ def _open_slot(state: CellState, slot: int) -> None:
 
 @called
 def _close_slot(state: CellState, granting: bool) -> int:
-    """Ends a slot, and returns the next slot with a retransmission, a device's occasion or a possible grant.
-    If `granting` is false, slots that have only a possible grant are skipped."""
+    """Ends a slot, and returns the next slot with a retransmission, a device's periodic chance to request or
+    send, or a possible grant. If `granting` is false, slots that have only a possible grant are skipped."""
     cell, upcoming = state.cell[0], NEVER
     if cell.warmup <= (cell.slot + ON_TIME) * cell.slot_time < cell.end:
         cell.used += cell.blocks - cell.free
@@ -281,8 +286,8 @@ def _close_slot(state: CellState, granting: bool) -> int:
 
 @inlined
 def _begin(state: CellState, log_round: int) -> None:
-    """Empties the lists of ended uploads and logged blocks. Blocks are then logged under this round, unless
-    it is `NONE`."""
+    """Empties a cell's lists of ended uploads and of logged transport blocks. Blocks are then logged with the
+    round number `log_round`, or not at all if that is `NONE`."""
     cell = state.cell[0]
     cell.ended, cell.logged, cell.round = 0, 0, log_round
 
@@ -344,8 +349,12 @@ def open_to_rule(state: CellState, slot: int, log_round: int, asking: Any) -> tu
 
 @compiled
 def close_by_rule(state: CellState, asking: Any, granting: bool) -> tuple[int, int, int, bool]:
-    """Ends a slot that `open_to_rule` began: each device in `asking` sends on the resource blocks that its
-    last column allows. Returns the same four values as `play`."""
+    """Ends a slot that a user's `share_uplink` has divided: each device in `asking` sends on the number of
+    resource blocks in its row's last column.
+
+    Returns the next slot to simulate, the number of uploads that ended, the number of lines logged, and
+    whether the table of failed transport blocks must grow.
+    """
     for line in asking:
         if line[4]:
             _send(state, state.uploads[line[0]].buffer, line[4])

@@ -264,7 +264,7 @@ class Steering(Devices):
         return record
 
     def _book(self, task: Task, record: Task) -> None:
-        """Stores the final `record` of an ended task in the book, and tells whatever waits for the task's
+        """Stores the final `record` of an ended task for the ledger, and tells whatever waits for the task's
         end, including the policy's `outcome`."""
         task.status = record.status
         del self._living[task.number]

@@ -1,4 +1,5 @@
-"""The SimPy engine's tasks, one object each, and the book that turns them into the ledger's columns."""
+"""The SimPy engine's tasks, one object each, and `Book`, which collects them and turns them into columns of
+records."""
 
 import math
 from collections.abc import Iterator
@@ -136,8 +137,8 @@ class Book:
 
 
 def each_task(tasks: Tasks) -> Iterator[Task]:
-    """Yields a `Task` for each row, and makes them a few at a time. A task's `number` is its row until a
-    `Book` numbers it."""
+    """Yields a `Task` object for each row of a block of drawn tasks, and makes them a few at a time. A task's
+    `number` is its row until it arises and gets its number in the replication."""
     columns = [getattr(tasks, name) for name in _DRAWN]
     constant = [(column == column[:1]).all() for column in columns]
 

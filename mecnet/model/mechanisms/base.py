@@ -103,11 +103,13 @@ class Mechanism(ABC):
 
 
 def with_key(setup: "Setup", key: str, value: object) -> "Setup":
-    """Returns the setup with one key or table changed, or the same object if it has that value already."""
+    """Returns the setup with one key or table of its scenario changed, or the same object if it has that
+    value already."""
     scenario = setup.scenario.with_key(key, value)
     return setup if scenario is setup.scenario else replace(setup, scenario=scenario)
 
 
 def unless(broken: Assumption, holds: object) -> Assumption:
-    """Returns every assumption if `holds` is true, and otherwise all but the `broken` ones."""
+    """Returns the theory's assumptions that a mechanism keeps: all of them if `holds` is true, and otherwise
+    all but the `broken` ones."""
     return EVERYTHING if holds else ~broken

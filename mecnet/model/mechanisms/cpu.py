@@ -42,8 +42,8 @@ class Cpu(Mechanism):
 
 @dataclass(frozen=True, eq=False)
 class SpeedupCurve(Mechanism):
-    """At least one station's CPU is given by a speed-up curve, not by cores. The curves are in
-    `Layout.speedups`."""
+    """At least one station's CPU is given not by cores but by a speed-up curve: its total speed against the
+    number of tasks in service. The curves are in `Layout.speedups`."""
 
     key, stage = "station.speedup", Stage.CPU
     effect = "one more task can make the others faster"

@@ -35,8 +35,8 @@ class DeviceQueues(Mechanism):
 
     @property
     def keeps(self) -> Assumption:
-        """Only `TIMELINE` holds. The prediction of delay over time already allows for device queues, since it
-        takes the CPU's arrivals from their theory."""
+        """Of the theory's assumptions, only `TIMELINE` holds: that the `transient` formula can follow the
+        CPU's arrivals over time. That prediction takes those arrivals from the theory of device queues."""
         return Assumption.TIMELINE
 
     def reason(self, assumption: Assumption) -> str:

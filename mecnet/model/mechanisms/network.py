@@ -15,8 +15,8 @@ if TYPE_CHECKING:
 
 
 def _with_fewer_places(setup: "Setup", key: str, value: object) -> "Setup":
-    """Returns the setup with a key changed so that some routes are gone. The remaining routes keep their
-    weights for tied tasks."""
+    """Returns the setup with a scenario key changed so that some routes are gone. The remaining routes keep
+    the weights by which tasks divide among places of equal cost."""
     fewer, routing = with_key(setup, key, value), setup.routing
     assert routing is not None
     if not fewer.model.forwards:

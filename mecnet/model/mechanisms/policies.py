@@ -94,7 +94,8 @@ class Decision(Mechanism):
 
     @property
     def follows_plan(self) -> bool:
-        """Whether this is the threshold policy, for which stations plan."""
+        """Whether this is the threshold policy, for which stations plan: a task offloads if its θ is at least
+        δ + price."""
         return self.rule == rules.THRESHOLD and self.independent
 
     @property
@@ -140,14 +141,15 @@ class Decision(Mechanism):
     def stays(self) -> str | None:
         """Why this policy cannot be switched off, or None if it can be.
 
-        Switching a policy off means going back to the threshold rule. That is refused for a policy that
-        ignores θ, which is a different rule altogether and not an addition to the threshold rule.
+        Switching a policy off means going back to the threshold rule: offload if θ is at least δ + price.
+        That is refused for a policy that ignores θ, which is a different rule altogether and not an addition
+        to that one.
         """
         return None if self.share is None else "devices need some policy; 'mecnet compare' tries the others"
 
     def without(self, setup: "Setup") -> "Setup":
-        """Returns the setup under the threshold policy. A protocol's `task.choose()` then uses that policy
-        too."""
+        """Returns the setup under the default policy, which offloads if θ is at least δ + price. A protocol's
+        `task.choose()` then uses that policy too."""
         if setup.policy is not None:
             return replace(setup, policy=None)
         return setup if setup.model.advice.stays else with_key(setup, self.key, "threshold")

@@ -76,8 +76,8 @@ class AccessDelay(Mechanism):
 
 @dataclass(frozen=True, eq=False)
 class SlottedUplink(Mechanism):
-    """Uploads wait for a scheduling occasion and a grant, and are sent in transport blocks, scheduled slot by
-    slot."""
+    """Uploads wait for their device's periodic chance to request a grant and then for the grant, and are sent
+    in transport blocks, scheduled slot by slot."""
 
     key, stage = "mac", Stage.UPLINK
     effect = "the uplink's slots bring tasks to the CPU in bunches"
@@ -173,9 +173,9 @@ class UplinkSharing(Mechanism):
 
     @property
     def keeps(self) -> Assumption:
-        """A shared uplink breaks every assumption, except that `FORMULAS` holds in two cases: in rounds, and
-        for a Poisson stream on a time-shared band. That band is a processor-sharing queue, so tasks still
-        reach the CPU as a Poisson stream."""
+        """A shared uplink breaks every assumption of the theory, except that the formulas for mean delay
+        (`FORMULAS`) hold in two cases: in rounds, and for a Poisson stream on a time-shared band. That band
+        is a processor-sharing queue, so tasks still reach the CPU as a Poisson stream."""
         fits = self.process == "rounds" or (self.process == "poisson" and self.in_time)
         return unless(Assumption.FORMULAS, fits) & Assumption.FORMULAS
 
@@ -211,8 +211,9 @@ class Interference(Mechanism):
         return cls() if radio and radio.interference and len(scenario.layout.names) > 1 else None
 
     def uplink_label(self, quiet: Label) -> Label:
-        """Returns the label of an uplink prediction under interference, given its label `quiet` without any.
-        Interference can only slow uploads, so an exact value becomes a lower bound."""
+        """Returns whether an uplink prediction is exact, a bound or an approximation under interference,
+        given that label without interference, `quiet`. Interference can only slow uploads, so an exact value
+        becomes a lower bound."""
         if quiet["status"] == "exact":
             return bound("a lower", self.effect)
         return approximation(self.effect) if quiet["status"] else quiet
