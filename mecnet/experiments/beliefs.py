@@ -25,7 +25,8 @@ class PlanOutcome(TypedDict):
 
 @stage("Comparing beliefs")
 def compare_beliefs(setup: Setup) -> dict[str, PlanOutcome | None] | None:
-    """Emulates each plan that `run.compare` asks for on the same tasks, so that the profits are paired."""
+    """Emulates the plan under each belief about delay that `run.compare` asks for, on the same tasks, so that
+    the profits are paired."""
     scenario, model, asked = setup.scenario, setup.model, setup.scenario.run.compare
     if asked == "none":
         return None

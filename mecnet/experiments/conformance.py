@@ -32,7 +32,8 @@ _LOSSY = "a stream with lost messages and an outage"
 
 
 def _troubled(period: float) -> dict[str, Any]:
-    """Returns a scenario of one busy station, with an unwanted program, a shift in demand and an outage."""
+    """Returns a scenario of one busy station, with a program that no task asks for, a shift in demand and an
+    outage."""
     work = {"dist": "exponential", "mean": 1e8 * period}
     programs: list[dict[str, Any]] = [
         {"name": "urgent", "popularity": 0.5, "deadline": 0.15 * period, "drop": True},

@@ -29,8 +29,8 @@ class RecordSink(Protocol):
     """The interface of an object that stores a run's task records."""
 
     def add(self, records: Records, journal: Journal, replication: int) -> None:
-        """Stores a replication's next block of task records, with the journal's messages and `task.run`
-        records."""
+        """Stores a replication's next block of task records, with the messages and `task.run` records that
+        `journal` logged meanwhile."""
 
 
 def choose_engine(
@@ -74,8 +74,8 @@ class Emulator:
         return Equipment(self.setup)
 
     def _set_up_ahead(self, replication: int) -> None:
-        """Builds the worlds of several small replications of a stream in advance. Doing so in a row halves
-        the time, since the CPU's caches stay warm.
+        """Builds the `World` (stations and engine) of each of several small replications of a stream in
+        advance. Doing so in a row halves the time, since the CPU's caches stay warm.
 
         A setup with a controller is left out, so that a user's object is copied only as its replication
         starts.

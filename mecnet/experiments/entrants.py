@@ -53,7 +53,8 @@ def recipe_for(role: str, given: object, *, swept: bool = False) -> Recipe | str
 
 
 def enter(recipe: Recipe | str | None, arguments: Mapping[str, Any]) -> Entrant:
-    """Constructs a user's object and packs it for the workers. A name or None is returned as it is."""
+    """Constructs a user's policy, controller or protocol from `recipe` with these `arguments`, and packs it
+    for worker processes. If `recipe` is a built-in one's name or None, it is returned as it is."""
     return pack(recipe.make(arguments)) if isinstance(recipe, Recipe) else recipe
 
 
@@ -63,7 +64,8 @@ def check_names(role: str, given: Mapping[Any, object]) -> None:
 
 
 def _in_place_of(scenario: Scenario, role: str, entrant: Entrant) -> dict[str, Any]:
-    """Returns the changes of keys that put this entrant in place of the scenario's policy or controller."""
+    """Returns the overrides of scenario keys that make a run use `entrant`, one of the things being compared,
+    in place of the scenario's policy or controller."""
     if role == "protocol":
         return _in_place_of(scenario, "policy", entrant) if isinstance(entrant, str) else {}
     usual = chosen(scenario, role)
@@ -73,13 +75,15 @@ def _in_place_of(scenario: Scenario, role: str, entrant: Entrant) -> dict[str, A
 
 @dataclass(frozen=True)
 class Entry:
-    """One run of a batch: its job, and the user's objects by role, packed for a worker."""
+    """One run of a sweep or a comparison. `job` has its scenario and engine, and `parcels` the user's policy,
+    controller and protocol, packed for a worker process."""
 
     job: Job
     parcels: dict[str, Parcel]
 
     def work(self, action: Callable[[Job], T]) -> Callable[[], T]:
-        """Returns the piece of work that calls `action` with this job, in this process or on a worker."""
+        """Returns a callable that rebuilds this run's `Job` with the user's code and passes it to `action`,
+        in this process or on a worker."""
         bare = replace(self.job, scenario=for_travel(self.job.scenario), code={})
         return partial(_with_code, action, bare, self.parcels)
 
@@ -90,8 +94,8 @@ def _with_code(action: Callable[[Job], T], job: Job, parcels: Mapping[str, Parce
 
 
 class Entries:
-    """Makes the runs of a sweep or a comparison, so that those with and without the user's objects have the
-    same conditions.
+    """Makes the runs of a sweep or a comparison, so that those with and without the user's objects (policies,
+    controllers or protocols) have the same conditions.
 
     `parcels` has all the user's objects, each with its role. `notes` says where conditions still differ.
     """
@@ -108,8 +112,8 @@ class Entries:
     def scenario(self, changes: Mapping[str, Any]) -> Scenario:
         """Returns the scenario of one run, with these changes to its keys.
 
-        If any user's object in the sweep or comparison needs several replications or a shared band, every run
-        gets them, so that all runs have the same conditions.
+        If any user's policy, controller or protocol in the sweep or comparison needs several replications or
+        a shared band, every run gets them, so that all runs have the same conditions.
         """
         scenario = self._scenarios.make(changes)
         for protocol in self._protocols:
@@ -119,8 +123,9 @@ class Entries:
     def make(
         self, changes: Mapping[str, Any], sole: Mapping[str, Entrant], rivals: Mapping[str, Entrant]
     ) -> Entry:
-        """Makes one run. `sole` has the entrants that every run uses, and `rivals` those that only this run
-        uses. Both are keyed by role: policy, controller or protocol."""
+        """Makes one run of a sweep or a comparison, with these `changes` to the scenario's keys. `sole` has
+        the policy, controller or protocol that every run uses, and `rivals` those that only this run uses.
+        Both are keyed by "policy", "controller" or "protocol"."""
         scenario = self.scenario(changes)
         room: dict[str, Any] = {}
         for role, entrant in {**{r: e for r, e in sole.items() if isinstance(e, str)}, **rivals}.items():

@@ -48,7 +48,7 @@ _ROUNDING = 1e-9
 @dataclass(frozen=True)
 class Play:
     """The measurements from one run of the tasks: its `means`, and in `units` the sums behind them for each
-    sampling unit. `unit` says whether that is a stretch of rounds or of time, or a replication.
+    independent sample. `unit` says whether that is a stretch of rounds or of time, or a replication.
 
     `overloaded` names the kinds of resource at which work piled up. `endless` says that the mean delay is
     infinite.
@@ -83,7 +83,7 @@ def _play(bare: Setup, engine: str, parcels: Mapping[str, Parcel]) -> Play:
 
 def _contrast(terms: Sequence[tuple[float, Play]], measure: str, replications: int) -> Estimate | None:
     """Estimates a weighted sum of several runs' means, such as a difference; the weights add up to 0. Its
-    confidence interval comes from pairing the runs' sampling units."""
+    confidence interval comes from pairing the runs' independent samples, such as their replications."""
     units = [(weight, play.units[measure]) for weight, play in terms]
     # Stretches are independent only under some mechanisms, and all must be paired over the same units.
     if len({play.unit for _, play in terms}) > 1:

@@ -11,8 +11,8 @@ from mecnet.workers.parcels import Parcel
 
 
 class Lineup:
-    """The policies, controllers or protocols that a sweep was given for one role. If they came as a dict,
-    `named` is true, and their names form one more axis.
+    """The objects that a sweep was given for one of its arguments `policy`, `controller` and `protocol`. If
+    they came as a dict, `named` is true, and their names form one more axis.
 
     `keys` are all the swept keys. A key that names a constructor's argument is passed to each object that
     takes it.
@@ -37,7 +37,8 @@ class Lineup:
                 raise InputError(f"sweep.{key}: {names} takes no argument '{argument}'; {mend}")
 
     def at(self, point: SweepPoint) -> Entrant:
-        """Returns this point's entrant. Points with the same arguments share one, which is made only once."""
+        """Returns the policy, controller or protocol for this point of the sweep. Points with the same
+        constructor arguments share one, which is made only once."""
         name = point.changes[self.role] if self.named else ""
         recipe = self._recipes[name]
         arguments = {
@@ -50,7 +51,8 @@ class Lineup:
         return self._made[known]
 
     def make_all(self, points: Sequence[SweepPoint]) -> list[Entrant]:
-        """Makes every point's entrant, and returns the distinct ones."""
+        """Constructs the policy, controller or protocol for every point of the sweep, and returns the
+        distinct ones."""
         for point in points:
             self.at(point)
         entrants = list(self._made.values())

@@ -101,7 +101,8 @@ def refuse_arguments(changes: Mapping[str, object]) -> None:
 
 
 def refuse_keys(keys: Iterable[str], role: str, prefix: str = "") -> None:
-    """Raises `InputError` if one of these keys has no effect beside a user's object in this role."""
+    """Raises `InputError` if one of these scenario keys has no effect when the user supplies their own policy
+    or controller, whichever `role` names."""
     for key in keys:
         if key in (ROLES[role].choice, *ROLES[role].tuning) or (prefix and key == role):
             raise _overridden(prefix + key, role)
@@ -136,7 +137,8 @@ def holds_generator(code: object, levels: int = _LEVELS) -> bool:
 
 
 def same_draws(role: str, code: object) -> str:
-    """Returns the warning for a user's object that holds a generator of random numbers."""
+    """Returns the warning for a user's policy, controller or protocol that holds a generator of random
+    numbers."""
     mend = "Make it at the first call instead, and seed it from the view."
     return (
         f"{type(code).__name__} holds a generator, which gives every replication the same random numbers, so "
@@ -161,7 +163,8 @@ def _cautions(scenario: Scenario, code: OwnCode) -> Iterator[str]:
 
 
 def overridden_by(scenario: Scenario, code: OwnCode) -> Scenario:
-    """Returns the scenario as it runs with the user's objects, with any warnings about them.
+    """Returns the scenario as it runs with the user's policy, controller or protocol (`code`), with any
+    warnings about them.
 
     A scenario that also chooses a built-in policy or controller for the same role is refused. A
     `[controller]` of the default kind only gets a note, since users try their own on such scenarios.

@@ -1,4 +1,4 @@
-"""Constructs a user's object, and constructs it again with other arguments."""
+"""Constructs a user's policy, controller or protocol, and constructs it again with other arguments."""
 
 import copy
 import importlib
@@ -39,8 +39,8 @@ def explained(doing: str) -> Iterator[None]:
 
 
 def is_maker(role: str, given: object) -> bool:
-    """Whether `given` is a class, a partial or a function that makes the user's object, and not that
-    object."""
+    """Whether `given` is a class, a partial or a function that makes the user's policy, controller or
+    protocol, and not that object."""
     return isinstance(given, type) or (callable(given) and not plays(role, given))
 
 
@@ -62,7 +62,7 @@ def _holds(instance: object, name: str) -> bool:
 
 
 class Recipe:
-    """How to construct a user's object: what to call, and with which arguments.
+    """How to construct a user's policy, controller or protocol: what to call, and with which arguments.
 
     A class, a function or a partial gives both directly. For an instance, the arguments are read from its
     attributes. They are trusted only if each attribute was set from its own argument alone, and if they
@@ -85,14 +85,15 @@ class Recipe:
 
     @property
     def arguments(self) -> list[str]:
-        """The names of the arguments that can be given by name."""
+        """The names of the constructor's arguments that can be passed by keyword."""
         return [name for name, parameter in self._parameters.items() if parameter.kind in _BY_NAME]
 
     def takes(self, name: str) -> bool:
         return name in self.arguments or any(p.kind is p.VAR_KEYWORD for p in self._parameters.values())
 
     def make(self, changes: Mapping[str, Any]) -> object:
-        """Returns the user's object, constructed with `changes` in place of its usual arguments."""
+        """Returns the user's policy, controller or protocol, constructed with `changes` in place of its usual
+        arguments."""
         if self._instance is None:
             return self._call(self._keywords | dict(changes))
         if not changes:

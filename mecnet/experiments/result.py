@@ -227,8 +227,9 @@ class Comparison:
 
     @cached_property
     def differences(self) -> "pd.DataFrame":
-        """A table of the paired differences between entrants, with confidence intervals. It is indexed by two
-        names and a measure, and gives the first one's mean less the second's."""
+        """A table of the paired differences between the compared policies, controllers or protocols, with
+        confidence intervals. It is indexed by two names and a measure, and gives the first one's mean less
+        the second's."""
         import pandas as pd
 
         keys = [self.summary["compared"], "against", "measure"]

@@ -53,7 +53,8 @@ class Job:
 
     @stage("Planning")
     def set_up(self) -> Setup:
-        """Solves the stations' games, and returns the plans together with the user's objects."""
+        """Solves the stations' games, and returns the plans together with any user's policy, controller or
+        protocol."""
         return replace(make_setup(self.scenario), **self.code)
 
 
@@ -71,7 +72,8 @@ def make_job(
     speed: float | None = None,
     baseline: bool = False,
 ) -> Job:
-    """Checks the engine, the user's objects and the speed against the scenario, and returns them as a job.
+    """Checks the engine, the user's code and the real-time `speed` against the scenario, and returns them as
+    a job.
 
     `baseline` marks a run without a protocol that a sweep or a comparison compares with a user's protocol.
     """
@@ -106,7 +108,8 @@ def perform(
     copies: Copies | None = None,
 ) -> tuple[Summary, Measurements]:
     """Solves and emulates a job, and returns its summary and measurements. Task records are written to
-    `folder` if one is given, and `copies` receives the copies of the user's objects that ran."""
+    `folder` if one is given, and `copies` receives the copies of the user's policy, controller or protocol
+    that ran."""
     scenario, protocol = job.scenario, job.scenario.settings.protocol
     setup = job.set_up()
     emulator = Emulator(setup, job.engine, speed=job.speed, watch=watch, copies=copies or Copies())
@@ -125,8 +128,8 @@ def perform(
 
 
 def _all_local_run(measured: Measurements, summary: Summary) -> AllLocal:
-    """Measures the all-local baseline of a closed stream, by running it again under the policy `never`. A
-    second run is needed because tasks then arise at other times."""
+    """Measures what a closed stream's tasks would cost if none were offloaded, by running it again under the
+    policy `never`. A second run is needed because tasks then arise at other times."""
     setup, settings = measured.setup, measured.setup.scenario.settings
     changes = {
         "game": settings.game.model_copy(update={"policy": "never"}),

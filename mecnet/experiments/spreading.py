@@ -52,7 +52,8 @@ def why_one_core(scenario: Scenario, engine: str, own_code: bool) -> str | None:
 
 @dataclass(frozen=True)
 class _Forwarder:
-    """Takes the recorder's place on a worker, and sends each block of records back to be stored."""
+    """Stands in on a worker for the writer of `tasks.parquet`, and sends each block of records back to the
+    main process to be stored."""
 
     send: Callable[[object], None]
 
@@ -140,7 +141,8 @@ class Spread:
         return [whole[first : first + size] for first in range(0, len(whole), size)]
 
     def _items(self, shares: Sequence[Share]) -> Iterator[Any]:
-        """Has the workers play these shares, and yields what they send back, in the order of the shares."""
+        """Has the workers emulate `shares`, each a part of the run's replications or rounds, and yields what
+        they send back, in that order."""
         emulator, spool = self._emulator, self._workers.spool
 
         def piece(number: int) -> _Piece:

@@ -1,4 +1,5 @@
-"""Runs one entrant of a comparison, and keeps its means and the sums from which differences are paired."""
+"""Runs one of the policies, controllers or protocols in a comparison, and keeps its means and the sums needed
+for paired differences."""
 
 from dataclasses import dataclass, replace
 
@@ -23,11 +24,12 @@ _BESIDE_THE_POINT = (
 
 @dataclass(frozen=True)
 class EntrantRun:
-    """The measurements from one entrant's run: its `means`, and in `units` the sums behind them for each
-    sampling unit.
+    """The measurements from the run of one compared policy, controller or protocol: its `means`, and in
+    `units` the sums behind them for each independent sample.
 
-    `unit` says whether that is a stretch of rounds or of time, or a replication. A percentile's units are
-    instead the sections of its histogram. `priced` is whether the stations charge anything.
+    `unit` says whether that is a stretch of rounds or of time, or a replication. A percentile's samples are
+    instead the subsets of the run that its histogram counts separately. `priced` is whether the stations
+    charge anything.
     """
 
     engine: str
@@ -56,8 +58,8 @@ class EntrantRun:
 
 @one_thread()
 def run_trial(job: Job, by_replication: bool = False) -> EntrantRun:
-    """Runs one entrant of a comparison. With `by_replication`, its percentiles' intervals are based on whole
-    replications, so that they can be paired that way."""
+    """Runs one of the policies, controllers or protocols in a comparison. With `by_replication`, its
+    percentiles' intervals are based on whole replications, so that they can be paired that way."""
     setup = job.set_up()
     measured = Emulator(setup, job.engine).run(Measurements(setup, by_replication=by_replication))
     summary, tally = summarise(measured, job.engine), measured.tally

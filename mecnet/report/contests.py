@@ -34,7 +34,7 @@ def _heading(contest: Contest, measure: str) -> str:
 
 
 def _shown(contest: Contest) -> list[str]:
-    """Lists the measures that tables and the figure have room for."""
+    """Lists the compared quantities, such as mean delay, that the tables and the figure have room for."""
     metrics = [name for name in contest["measures"] if metric_in(name) is not None]
     return [name for name in contest["measures"] if name not in metrics[_MOST_METRICS:]]
 
@@ -77,8 +77,8 @@ def _others(contest: Contest) -> list[EntrantResult]:
 
 
 def _blocks(contest: Contest, measures: list[str], latex: bool) -> tuple[list[list[str]], list[list[str]]]:
-    """Returns two lists of formatted table rows: each entrant's means, and each other entrant's paired
-    differences from the baseline."""
+    """Returns two lists of formatted table rows: the means of each compared policy, protocol or controller,
+    and the paired differences of each from the baseline one."""
     text: Callable[[str], str] = escape if latex else str
     means = [
         [
@@ -101,7 +101,8 @@ def _blocks(contest: Contest, measures: list[str], latex: bool) -> tuple[list[li
 
 
 def headline(contest: Contest) -> str:
-    """Says who had the lowest mean delay, missed the fewest deadlines and spent the least energy."""
+    """Says which of the compared policies, protocols or controllers had the lowest mean delay, missed the
+    fewest deadlines and spent the least energy."""
     sentences = []
     for measure, what in _LEADS.items():
         known = [one for one in contest["results"] if one["means"].get(measure)]
@@ -157,8 +158,8 @@ def caption(contest: Contest) -> str:
 
 
 def text_tables(contest: Contest) -> list[tuple[list[str], list[list[str]]]]:
-    """Returns two tables, each as headers and rows: the entrants' means, and their differences from the
-    baseline."""
+    """Returns two tables, each as headers and rows: the means of the compared policies, protocols or
+    controllers, and their differences from the baseline."""
     headings = [_heading(contest, name) for name in _shown(contest)]
     means, differences = _blocks(contest, _shown(contest), latex=False)
     return [
@@ -185,14 +186,15 @@ def latex_table(contest: Contest) -> str:
 
 
 def _drops(result: EntrantResult) -> str:
-    """Returns a suffix such as " (drops 2.0%)" for the name of an entrant that drops tasks, since drops make
-    its delays look better."""
+    """Returns a suffix such as " (drops 2.0%)" for the name of a compared policy, protocol or controller that
+    drops tasks, since drops make its delays look better."""
     dropped = result["means"].get("dropped")
     return f" (drops {percent(dropped['mean'])})" if dropped and dropped["mean"] else ""
 
 
 def differences_figure(contest: Contest) -> "Figure":
-    """Draws each entrant's difference from the baseline, in a panel for each measure.
+    """Draws how each compared policy, protocol or controller differs from the baseline one, in a panel for
+    each quantity.
 
     If the baseline lacks a metric, that panel shows the means themselves. The cost gets no panel if it equals
     the delay.

@@ -14,8 +14,8 @@ _INTERACTION = "interaction"
 
 
 def _measures(effects: Effects) -> list[str]:
-    """Returns the measures to show. It omits profit if nothing is priced, and dropped tasks if there were
-    none."""
+    """Returns the quantities, such as delay, on which to show the mechanisms' effects. It omits profit if
+    nothing is priced, and dropped tasks if there were none."""
     plays = [effects["means"], *(effect["without"] for effect in effects["effects"])]
     drops = any((share := means["dropped"]) and share["mean"] for means in plays)
     return [name for name in MEASURES if {"profit": effects["priced"], "dropped": drops}.get(name, True)]
@@ -26,8 +26,8 @@ def _scale(measure: str) -> float:
 
 
 def _rows(effects: Effects) -> dict[str, Estimates]:
-    """Returns each effect by its mechanism's name, followed by their interaction if there are several
-    mechanisms."""
+    """Returns each effect by its mechanism's name, followed by their interaction (the joint effect less the
+    sum of the single ones) if there are several mechanisms."""
     rows = {effect["mechanism"]: differences(effect) for effect in effects["effects"]}
     return rows | {_INTERACTION: effects["interaction"]} if len(rows) > 2 else rows
 

@@ -112,7 +112,8 @@ def marked(result: Mapping[str, Any], key: str, label: str) -> str:
 
 
 def span(phase: PhaseResult) -> str:
-    """Writes a phase's start and end, with a star if it did not settle."""
+    """Writes the start and end of a phase (the time between two events), with a star if it reached no steady
+    state."""
     return f"{phase['start']:g} to {phase['end']:g} s{'' if phase['settled'] else ' *'}"
 
 
@@ -125,8 +126,8 @@ def shares_uplink(summary: Summary) -> bool:
 
 
 def stretches(plan: PlanSummary) -> Iterator[str]:
-    """Yields lines on whether the pilot runs converged, and on how much devices expect shared bands to slow
-    their transfers."""
+    """Yields lines on whether the pilot runs (short emulations made while planning) converged, and on how
+    much devices expect shared bands to slow their transfers."""
     if plan["belief"] == "measured" and (pilots := plan["stations"][0]["steps"]):
         ended = (
             "converged" if all(station["converged"] for station in plan["stations"]) else "did not converge"
@@ -147,7 +148,8 @@ def is_plain(summary: Summary) -> bool:
 
 
 def leads_with_devices(summary: Summary) -> bool:
-    """Whether a run's report leads with the devices' results, in place of a verdict on a formula."""
+    """Whether a run's report leads with the tasks' measured delay, missed deadlines and energy, in place of a
+    verdict on a formula."""
     return is_plain(summary) or summary["headline"]["outcome"] is None
 
 
@@ -334,8 +336,8 @@ def advice(summary: Summary) -> str:
 
 
 def since(summary: Summary, label: Label) -> str:
-    """Returns the end of a sentence such as "The formula is exact: …", which is a colon and the label's
-    reason.
+    """Returns the end of a sentence such as "The formula is exact: …", which is a colon and the reason in
+    `label` why a prediction is exact, a bound or an approximation.
 
     It returns "" for an approximation if any prediction shown has failed. Readers would take the reason for
     the cause of the failure, though it is only one possible cause and was not measured.
@@ -380,8 +382,8 @@ def listed(words: Sequence[str]) -> str:
 
 
 def has_other_causes(summary: Summary) -> bool:
-    """Whether the gap between the queueing formula and the measured edge delay may have causes besides
-    staggered uploads. It may if that formula is only an approximation in this run."""
+    """Whether the gap between the queueing formula and the measured edge delay may have causes besides tasks
+    reaching the CPU at different times. It may if that formula is only an approximation in this run."""
     label = (summary["predictions"] or {}).get("queueing")
     return bool(label and label["status"] == "approximation")
 

@@ -129,8 +129,8 @@ def edge_delays(summary: Summary, most: int) -> ShownTable:
 
 
 class _Outcome(NamedTuple):
-    """One row of the devices' results, for one program or for all. `timed` counts the tasks that had a
-    deadline."""
+    """One row of the table of tasks' delays, missed deadlines and energy, for one program or for all. `timed`
+    counts the tasks that had a deadline."""
 
     name: str
     means: ProgramResult | DeviceResults
@@ -165,8 +165,8 @@ def _outcomes(summary: Summary, most: int) -> list[_Outcome]:
 
 
 def answer(summary: Summary, most: int) -> ShownTable:
-    """Returns a run's main table: the devices' results if the report leads with those, or else the predicted
-    and measured delays."""
+    """Returns a run's main table: the tasks' measured results if the report leads with those and not with a
+    verdict on a formula, or else the predicted and measured delays."""
     if not leads_with_devices(summary):
         return edge_delays(summary, most)
     drops = summary["tasks"]["dropped"] or not summary["runs"]
@@ -188,7 +188,7 @@ def answer(summary: Summary, most: int) -> ShownTable:
 
 def quoted(summary: Summary, most: int, keys: Sequence[str]) -> ShownTable | None:
     """Returns a table of the evidence for the verdicts on the formulas in `keys`: the predicted and measured
-    delay of the case that each verdict cites. Cases that another table already shows are left out, and it
+    delay of the program that each verdict cites. Rows that another table already shows are left out, and it
     returns None if no row is left."""
     shown = {
         f"{p['name']} from {phase['start']:g} s to {phase['end']:g} s"
@@ -250,7 +250,8 @@ def runs(totals: RunTotals) -> ShownTable:
 
 
 def phases(summary: Summary, most: int) -> ShownTable | None:
-    """Returns a row for each phase and busy program. A phase that did not settle is starred."""
+    """Returns a table with a row for each phase (the time between two events) and each of the `most` busiest
+    programs. A phase that reached no steady state is starred."""
     predicted = not leads_with_devices(summary)
     if not (rows := _phase_rows(summary, most)):
         return None
@@ -322,8 +323,8 @@ def uplinks(summary: Summary, most: int) -> ShownTable:
 
 
 def signalling(counts: Mapping[str, int]) -> ShownTable:
-    """Returns a table of the built-in protocol's counts of messages and events, leaving out those that are
-    0."""
+    """Returns a table of the counts of messages and events in mecnet's own control protocol between devices
+    and stations, leaving out those that are 0."""
     rows = [[name.replace("_", " "), f"{count:,}"] for name, count in counts.items() if count]
     return ShownTable(["over all replications", "count"], rows)
 
@@ -420,6 +421,6 @@ def stations(summary: Summary, most: int) -> ShownTable:
 
 
 def _missed(programs: list[ProgramResult]) -> float | None:
-    """Returns the share that missed, among these programs' tasks that have a deadline."""
+    """Returns the share that missed their deadline, among these programs' tasks that have a deadline."""
     timed = [(p["tasks"], missed["mean"]) for p in programs if (missed := p["missed_deadlines"])]
     return sum(tasks * share for tasks, share in timed) / sum(tasks for tasks, _ in timed) if timed else None

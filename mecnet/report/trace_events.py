@@ -35,8 +35,8 @@ class _Slice(NamedTuple):
 
 
 def _task_slices(story: Story) -> Iterable[_Slice]:
-    """Yields slices for a task and each of its runs, on its device's tracks. A run's time at a remote CPU
-    becomes a slice on that place's track."""
+    """Yields the timeline's intervals (slices) for a task and each of its runs, on its device's tracks. A
+    run's time at a remote CPU becomes a slice on that place's track."""
     device, title = story["device"], f"{story['program']} #{story['task']}"
     about = {"task": story["task"], "station": story["station"], "status": story["status"]}
     name = title if story["status"] != "dropped" else f"{title} (dropped)"
@@ -52,8 +52,8 @@ def _task_slices(story: Story) -> Iterable[_Slice]:
 
 
 def _message_slice(row: Row) -> _Slice:
-    """Returns the slice for a row of the message log. A user's protocol's message lasts until it is
-    delivered, while an event of the built-in protocol is an instant."""
+    """Returns the timeline's interval for a row of the message log. A user's protocol's message lasts until
+    it is delivered, while an event of the built-in protocol is an instant."""
     if row["event"] != "message":
         about = {"device": row["device"], "program": row["program"]}
         return _Slice(row["station"], "protocol", row["event"], row["time"], row["time"], about)
@@ -66,8 +66,8 @@ def _message_slice(row: Row) -> _Slice:
 
 
 def _block_slices(row: Row) -> Iterable[_Slice]:
-    """Yields a slice on the device's track for a transport block or request of the slotted uplink. A
-    transport block gets one on its station's track too."""
+    """Yields an interval on the device's track of the timeline for a transport block or request of the
+    slotted uplink. A transport block gets one on its station's track too."""
     device, about = device_name(row["device"]), {key: row[key] for key in ("task", "resource_blocks", "bits")}
     yield _Slice(device, "uplink", row["kind"], row["start"], row["end"], about)
     if row["resource_blocks"]:
@@ -83,7 +83,8 @@ def _slices(excerpt: Excerpt) -> list[_Slice]:
 
 
 def _lanes(slices: list[_Slice]) -> dict[int, int]:
-    """Gives each slice, by its id, the first lane of its track that is free throughout."""
+    """Assigns each slice (an interval on the timeline) the first row of its track that is free throughout, so
+    that none overlap. Returns the rows' numbers by the slices' `id`."""
     lanes, busy, free = dict[int, int](), defaultdict[Any, list[Any]](list), defaultdict[Any, list[int]](list)
     for one in sorted(slices, key=lambda one: one.start):
         taken, spare = busy[one.group, one.track], free[one.group, one.track]
@@ -116,8 +117,8 @@ def _in_order(group: str) -> tuple[bool, int, str]:
 
 
 def trace_events(excerpt: Excerpt) -> list[_Event]:
-    """Returns an excerpt as Chrome trace events, with a process for each place and device, a thread for each
-    lane, and times in microseconds."""
+    """Returns a period of a stored run as Chrome trace events, with a process for each place and device, a
+    thread for each row of non-overlapping intervals, and times in microseconds."""
     slices = _slices(excerpt)
     lanes, events = _lanes(slices), list[_Event]()
     groups = {name: pid for pid, name in enumerate(sorted({one.group for one in slices}, key=_in_order), 1)}
@@ -149,8 +150,8 @@ def trace_events(excerpt: Excerpt) -> list[_Event]:
 
 
 def write_timeline(excerpt: Excerpt, folder: Path, out: Path | None) -> Path:
-    """Writes an excerpt as a trace event file to `out`, or else into the run's `folder`, and returns its
-    path."""
+    """Writes a period of a stored run as a trace event file to `out`, or else into the run's `folder`, and
+    returns its path."""
     text = json.dumps({"displayTimeUnit": "ms", "traceEvents": trace_events(excerpt)}, allow_nan=False)
     if out is None:
         with locked(folder), staged_in(folder, replace=False) as staging:

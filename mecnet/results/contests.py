@@ -12,8 +12,8 @@ FILE = "comparison.json"
 
 
 class Measure(NamedTuple):
-    """A figure that is compared. `ratio` is its name in a tally, if it is a mean. Shares are stored as
-    fractions, though their `unit` is "%"."""
+    """A quantity that a comparison reports. If it is a mean, `ratio` is its name in the run's running sums,
+    such as "delay". Shares are stored as fractions, though their `unit` is "%"."""
 
     ratio: str | None
     title: str
@@ -46,7 +46,7 @@ class EntrantResult(TypedDict):
     """The results of one compared policy, protocol or controller. `code` is a hash of a user's code, and None
     for a built-in one.
 
-    `differences[other][measure]` is this entrant's mean less that of the entrant named `other`.
+    `differences[other][measure]` is this one's mean less that of the one named `other`.
     """
 
     name: str
@@ -82,7 +82,8 @@ class Contest(TypedDict):
 
 
 def mean_rows(contest: Contest) -> list[Row]:
-    """Returns the rows of `results.csv`: each entrant's means and their intervals."""
+    """Returns the rows of `results.csv`: the means and intervals of each compared policy, protocol or
+    controller."""
     return [
         {contest["compared"]: result["name"]}
         | {k: v for name, mean in result["means"].items() for k, v in interval_columns(name, mean).items()}
@@ -91,7 +92,8 @@ def mean_rows(contest: Contest) -> list[Row]:
 
 
 def difference_rows(contest: Contest) -> list[Row]:
-    """Returns the rows of `differences.csv`, one for each ordered pair of entrants and each measure."""
+    """Returns the rows of `differences.csv`, one for each ordered pair of compared policies, protocols or
+    controllers, and each compared quantity."""
     return [
         {contest["compared"]: result["name"], "against": other, "measure": name}
         | interval_columns("difference", change)

@@ -72,8 +72,8 @@ class Map(TypedDict):
 
 
 class StageTimes(TypedDict):
-    """The mean `seconds` in each stage for those of a program's tasks that finished remotely, or locally, and
-    their `share` of its tasks.
+    """The mean `seconds` in each stage, such as uploading, for those of a program's tasks that finished
+    remotely, or locally, and their `share` of its tasks.
 
     Tasks that a user's protocol `split` have an entry of their own.
     """
@@ -199,7 +199,8 @@ def _round(measured: Measurements) -> Round | None:
 
 
 def _story(measured: Measurements) -> Story | None:
-    """Picks one of the first tasks under a user's protocol, and returns its story for the sequence chart."""
+    """Picks one of the first tasks under a user's protocol, and returns its history of runs and messages for
+    the sequence chart."""
     scenario, first, journal = measured.setup.scenario, measured.first_tasks, measured.journal
     if not (first.tasks and journal):
         return None

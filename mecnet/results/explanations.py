@@ -24,7 +24,8 @@ Estimates = dict[str, Estimate | None]
 
 
 class Effect(TypedDict):
-    """What one mechanism adds to each measure: the mean with it, less the mean without it.
+    """What one mechanism adds to each quantity, such as delay or profit: the mean with it, less the mean
+    without it.
 
     `off` says what replaces the mechanism, and `without` has the means when it is off. If that run failed,
     `failure` says why, and every figure is None.

@@ -1,4 +1,5 @@
-"""Writes the headline of a run that reports the devices' results, in place of a verdict on a formula."""
+"""Writes the main finding of a run that reports its tasks' delay, missed deadlines and energy, in place of a
+verdict on a formula."""
 
 from mecnet.analysis.measure.estimates import percent
 from mecnet.digits import significant

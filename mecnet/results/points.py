@@ -45,7 +45,8 @@ Outcome = Finished | str
 
 
 class Store:
-    """Keeps each finished point in a file. `earlier` has the keys of the sweep that last finished here."""
+    """Keeps each finished point of a sweep in a file, named after the point's hash. `earlier` has the hashes
+    of the points of the sweep that last finished in this folder."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
@@ -67,7 +68,8 @@ class Store:
         return (self._folder / POINTS_MARK).with_name(f"{key}.json")
 
     def get(self, key: str) -> Finished | None:
-        """Returns a stored point, or None if it is missing or damaged."""
+        """Returns the stored result of the sweep's point whose hash is `key`, or None if it is missing or
+        damaged."""
         try:
             point = read_stored(self._path(key))
         except InputError:
@@ -93,7 +95,7 @@ def open_store(folder: Path) -> Iterator[Store]:
 def _remarks(
     points: Sequence[SweepPoint], outcomes: Sequence[Outcome], kind: Literal["warnings", "notes"]
 ) -> list[str]:
-    """Returns the points' warnings, or their notes, each once."""
+    """Returns the warnings or the notes of a sweep's points, as `kind` says, each once."""
     where: dict[str, list[SweepPoint]] = {}
     for point, outcome in zip(points, outcomes, strict=True):
         for warning in [] if isinstance(outcome, str) else outcome.get(kind, []):

@@ -49,7 +49,8 @@ class Causes(TypedDict):
 
 
 class PhaseProgram(TypedDict):
-    """One program's results in one phase of a stream. `predicted` and `error` have a key for each formula."""
+    """One program's results in one phase of a stream, the time between two events. `predicted` and `error`
+    have a key for each formula."""
 
     name: str
     tasks: int

@@ -84,8 +84,8 @@ class ProgramUploads(TypedDict):
 
 
 def describe_uploads(setup: Setup, tally: Tally) -> list[ProgramUploads] | None:
-    """Returns the mean parts of each program's upload delay on the slotted uplink, or None without that
-    uplink."""
+    """Returns the mean parts of each program's upload delay, such as the wait for a grant, on the slotted
+    uplink, or None without that uplink."""
     if not tally.upload_parts:
         return None
     names, means = setup.scenario.catalogue.names, tally.upload_parts.means(by_ends=tally.by_ends)

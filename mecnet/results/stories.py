@@ -66,7 +66,7 @@ def device_name(number: int) -> str:
 
 
 def exchange_of(message: Row) -> Exchange:
-    """Turns a row of the log of a protocol's messages into an exchange."""
+    """Turns a row of the log of a protocol's messages into an `Exchange`: its sender, receiver and times."""
     return {
         "sender": message["station"] or device_name(message["device"]),
         "receiver": message["to_station"] or device_name(message["to_device"]),
@@ -121,8 +121,8 @@ def _by_task(rows: Iterable[Row]) -> dict[int, list[Row]]:
 
 
 def tell(tasks: Iterable[Row], runs: Iterable[Row] | None, messages: Iterable[Row] = ()) -> list[Story]:
-    """Returns the story of each of one replication's tasks. `runs` is None unless a user's protocol steered
-    them."""
+    """Returns the history of runs and messages of each of one replication's tasks. `runs` is None unless a
+    user's protocol steered them."""
     runs_of, messages_of = _by_task(runs or ()), _by_task(messages)
     return [
         {
@@ -141,7 +141,8 @@ def tell(tasks: Iterable[Row], runs: Iterable[Row] | None, messages: Iterable[Ro
 
 
 def most_telling(stories: Sequence[Story]) -> Story | None:
-    """Picks the task to draw in the sequence chart, and returns its story.
+    """Picks the task to draw in the sequence chart, and returns its story, the history of its runs and
+    messages.
 
     It prefers the stories with the most runs and messages that still fit the chart, and among those the ones
     with the most remote runs. Of these it takes the story with the median delay. If no story fits, the

@@ -190,7 +190,7 @@ class Recorder:
             self._messages = pq.ParquetWriter(folder / "messages.parquet", schema)
 
     def add(self, records: Records, journal: Journal, replication: int) -> None:
-        """Writes a replication's next tasks, and the runs and messages that the journal holds."""
+        """Writes a replication's next tasks, and the runs and messages that `journal` logged meanwhile."""
         scenario = self._scenario
         if replication != self._replication:
             self._replication, self._written = replication, 0

@@ -108,7 +108,8 @@ def choose_station(replay: LogReplay, progress: Progress) -> tuple[BestOfKind, l
 
 
 def doubts(replay: LogReplay, whole: DelayErrors, held_out: DelayErrors) -> Iterator[str]:
-    """Yields the reasons not to rely on a fit."""
+    """Yields the reasons not to rely on a station fitted to a server's log. `whole` has the fit's errors on
+    the whole log, and `held_out` those on its later half after fitting only the earlier half."""
     tasks, overlapping = len(replay.judged), int((replay.crowds > 1).sum())
     if unjudged := len(replay.time) - tasks:
         yield f"{unjudged:,} of the tasks took no time or have no work. They are replayed, but not judged."

@@ -53,11 +53,11 @@ class LogReplay:
     @classmethod
     def of(cls, log: ServerLog) -> "LogReplay":
         """Returns the replay of a whole log. A task with no delay or no work has no relative error, so it is
-        not judged."""
+        replayed but left out of the fit."""
         return cls(log.time, log.delay, log.workload, np.flatnonzero((log.delay > 0) & (log.workload > 0)))
 
     def emulated(self, station: FittedStation) -> Floats:
-        """Returns the delays of the judged tasks at this station."""
+        """Replays the log at this station, and returns the delays of the tasks that count in the fit."""
         return edge_delays(self.time, self.workload, station.cpu, station.speedup)[self.judged]
 
     @cached_property
@@ -65,7 +65,8 @@ class LogReplay:
         return self.delay[self.judged]
 
     def misses(self, station: FittedStation) -> Floats:
-        """Returns the residual of each judged task at this station: log(emulated delay / measured delay)."""
+        """Returns the residual of each task that counts in the fit, at this station: log(emulated delay /
+        measured delay)."""
         misses: Floats = np.log(np.maximum(self.emulated(station) / self.measured, 1e-12))
         return misses
 
@@ -101,8 +102,8 @@ class LogReplay:
         return LogReplay(self.time[rows], self.delay[rows], self.workload[rows], rows.searchsorted(judged))
 
     def earlier_half(self) -> "LogReplay":
-        """Returns a replay that judges only the earlier half of the tasks. Later tasks that overlap those are
-        still replayed."""
+        """Returns a replay in which only the earlier half of the tasks count in the fit. Later tasks that
+        overlap those are still replayed."""
         judged = self.judged[: len(self.judged) // 2]
         return self._part(self.time <= (self.time + self.delay)[judged].max(), judged)
 

@@ -55,10 +55,11 @@ def _exp(power: float) -> float:
 
 
 def _tuned(replay: LogReplay, start: FittedStation, factor: float, tolerance: float) -> ScoredStation:
-    """Fits a station's CPU speed, and its contention if it has one, by the Levenberg-Marquardt method.
+    """Fits a station's CPU speed, and any contention (the slowdown from running tasks together), by the
+    Levenberg-Marquardt method.
 
-    The speed is searched as a multiple of the `balanced` speed, starting at `factor`. That removes most of
-    its correlation with the contention.
+    The speed is searched as a multiple of the speed that conservation of work gives, starting at `factor`.
+    That removes most of its correlation with the contention.
     """
 
     def station(point: Floats) -> FittedStation:
@@ -159,5 +160,6 @@ def best_station(replay: LogReplay, kind: StationKind, most: int) -> FittedStati
 
 
 def refined(replay: LogReplay, kind: StationKind, most: int, station: FittedStation) -> FittedStation:
-    """Improves a station that was fitted to an excerpt, by a local search over all the judged tasks."""
+    """Improves a station that was fitted to an excerpt of the log, by a local search on all the tasks that
+    count in the fit. `most` is the most tasks that the log has at once."""
     return station if replay.excerpt is replay else _StationSearch(replay, kind, most).descend(station, 0.01)

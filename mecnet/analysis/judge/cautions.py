@@ -26,7 +26,7 @@ _TRIFLE = 1e-3  # Of the devices' cost.
 
 
 def no_intervals(measured: Measurements) -> str | None:
-    """Says why a run has no intervals at all, if it has none."""
+    """Says why a run has no confidence intervals at all, if it has none."""
     tally = measured.tally
     if tally.unit_count > 1:
         return None

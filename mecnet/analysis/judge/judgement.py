@@ -38,8 +38,8 @@ def _verdicts(
     phases: Sequence[JudgedPhase],
     doubt: Doubt,
 ) -> tuple[dict[str, Verdict], Headline]:
-    """Returns the verdict on each formula, and the run's headline. In rounds the headline is about the
-    expected-m approximation, and in a stream about the delay that devices believed."""
+    """Returns the verdict on each formula, and the run's headline, its main finding. In rounds the headline
+    is about the expected-m approximation, and in a stream about the delay that devices believed."""
     model, lacking, note = measured.setup.model, no_intervals(measured), ""
     if phases:
         cases = [case for phase in phases for case in phase.cases]

@@ -66,8 +66,8 @@ def lasting_load(setup: Setup, predictions: Predictions) -> Floats:
 
 
 def _like_clockwork(setup: Setup, predictions: Predictions) -> Bools:
-    """Returns, for each station, whether both its arrivals and its workloads are deterministic. Such a queue
-    is stable even at a load of exactly 1."""
+    """Returns, for each station, whether both its arrivals and its tasks' workloads are deterministic. Such a
+    queue is stable even at a load of exactly 1."""
     sizes = {(variance(cycles), cycles.mean) for cycles in setup.scenario.catalogue.workloads}
     steady = setup.model.arrivals.probability == 1 and len(sizes) == 1 and not sizes.pop()[0]
     regular: Bools = steady & ((predictions.offload == 1) | (predictions.tasks == 0)).all(axis=1)

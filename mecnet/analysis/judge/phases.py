@@ -23,11 +23,12 @@ from mecnet.scenario.limits import some
 
 
 class JudgedPhase(NamedTuple):
-    """A phase's measurements, labels and verdicts.
+    """The results of one phase, the time between two events: its measurements, whether each prediction is
+    exact (`labels`), and whether it held (`verdicts`).
 
-    `settled` says that the phase reached a steady state. If so, `moments` cover the time from `measured_from`
-    on; if not, they cover all the phase's tasks. `slow_tail` names the quantity whose heavy tail kept the
-    phase from settling ("think times", "tasks" or "workloads"), or is None.
+    `settled` says that the phase reached a steady state. If so, the sums in `moments` cover the time from
+    `measured_from` on; if not, they cover all the phase's tasks. `slow_tail` names the quantity whose heavy
+    tail kept the phase from settling ("think times", "tasks" or "workloads"), or is None.
     """
 
     period: Period
@@ -50,7 +51,8 @@ def _time_to_hear(measured: Measurements, start: float, end: float) -> float:
 
 
 def _time_to_settle(measured: Measurements, period: Period) -> float:
-    """Estimates the seconds from a phase's start until its queues are in a steady state.
+    """Estimates the seconds from the start of a phase (the time between two events) until its queues are in a
+    steady state.
 
     That is the time to clear the previous phase's backlog, plus twice the sum of the relaxation time, the
     mean delay and any mean think time. The time to clear the backlog is the longest of several estimates:
@@ -80,11 +82,11 @@ def _time_to_settle(measured: Measurements, period: Period) -> float:
 def _first_settled(
     measured: Measurements, period: Period, cuts: list[float]
 ) -> tuple[int | None, str | None]:
-    """Chooses the time from which to measure a phase: the earliest of the candidates in `cuts` at which the
-    phase is in a steady state.
+    """Chooses the time from which to measure a phase (the time between two events): the earliest of the
+    candidates in `cuts` at which the phase is in a steady state.
 
     Returns that time's index, or None if there is none, and the name of the quantity whose heavy tail kept
-    the phase from settling (see `slow_tail`), or None.
+    the phase from settling: "think times", "tasks", "workloads" or None.
     """
     (start, end, predictions), tail = period, None
     ready = start + _time_to_hear(measured, start, end) + _time_to_settle(measured, period)
@@ -102,7 +104,8 @@ def _first_settled(
 
 
 def _is_installing(measured: Measurements, period: Period) -> bool:
-    """Whether a program that the phase's plan would serve is not yet on offer at its end."""
+    """Whether a program that the plan would serve between two events (`period`) is still not on offer at the
+    second."""
     if measured.journal is None or measured.setup.controlled:
         return False
     wanted = period.predictions.cached * period.predictions.served > 0
@@ -136,8 +139,8 @@ def judge_phase(
     overloads: Sequence[Overload],
     of_run: Doubt,
 ) -> JudgedPhase:
-    """Finds when a phase settled, and judges its formulas. `of_run` has the reasons, if any, why no part of
-    the run can test them."""
+    """Finds when a phase (the time between two events) reached a steady state, and whether each formula held
+    in it. `of_run` has the reasons, if any, why no part of the run can test them."""
     (start, end, predictions), scenario, phases = period, measured.setup.scenario, measured.tally.phases
     assert phases is not None
     cut, tail = _first_settled(measured, period, cuts := phases.cuts[number].tolist())
@@ -159,8 +162,8 @@ def judge_phase(
 
 
 def tail_warnings(phases: Sequence[JudgedPhase]) -> list[str]:
-    """Returns warnings about the phases that were too short for their longest think times, tasks or
-    workloads."""
+    """Returns warnings about the phases (times between two events) that were too short for their longest
+    think times, tasks or workloads."""
     when: dict[str, list[str]] = {}
     for phase in phases:
         if phase.slow_tail:

@@ -45,16 +45,16 @@ _LEAST_GAP = {"exact": 1e-3, "approximation": 0.03}
 
 
 class Factor(TypedDict):
-    """One factor of profit, planned and measured, per round or replication. A ratio with a denominator of 0
-    is None."""
+    """One factor of profit, such as the number of tasks or the mean payment, as planned and as measured per
+    round or replication. A ratio with a denominator of 0 is None."""
 
     planned: float | None
     measured: Estimate | None
 
 
 class ProfitIdentity(NamedTuple):
-    """The factors of profit for each station, and under the key None for all, with their labels and any
-    warning."""
+    """The factors of profit (tasks × share sent × share paid × mean payment − costs) for each station, and
+    under the key None for all. It also says which planned factors are exact, and has any warning."""
 
     factors: dict[int | None, dict[str, Factor]]
     labels: dict[str, Label]
@@ -164,8 +164,9 @@ def _warning(
 
 
 def profit_identity(measured: Measurements, means: Means, periods: Sequence[Period]) -> ProfitIdentity:
-    """Compares the measured factors of profit with the planned ones, summed over the `periods`. It warns of
-    at most one gap: that of the total, or else of the first station that has one."""
+    """Compares the measured factors of profit (tasks, share sent, share paid, mean payment and costs) with
+    the planned ones, summed over the `periods`. It warns of at most one gap: that of the total, or else of
+    the first station that has one."""
     setup, flows = measured.setup, [period.predictions.flows for period in periods]
     reasons = (each.missing or (why_no_formula(setup) if each.measured else None) for each in flows)
     reason = next(filter(None, reasons), None) if periods else "the run has too many events to follow"

@@ -24,8 +24,9 @@ _NOTABLE_LACK = 0.05
 
 
 def in_doubt(labels: Mapping[str, Label], reason: str | None) -> dict[str, Label]:
-    """Returns the predictions' labels, with "exact" and "bound" changed to "approximation" if the run had no
-    steady state. `reason` says why it had none, and is None if it had one."""
+    """Returns the labels that say how accurate each prediction is, with "exact" and "bound" changed to
+    "approximation" if the run had no steady state. `reason` says why it had none, and is None if it had one.
+    """
     return {
         name: approximation(reason) if reason and label["status"] in ("exact", "bound") else label
         for name, label in labels.items()

@@ -39,8 +39,8 @@ class Quoted(TypedDict):
 
 
 class Verdict(TypedDict):
-    """Whether a prediction held: the `outcome`, a sentence that states it, and the `case` that the sentence
-    quotes."""
+    """Whether a prediction held: the `outcome`, a sentence that states it, and in `case` the program and
+    delay that the sentence quotes."""
 
     outcome: Outcome
     text: str
@@ -69,7 +69,7 @@ class Doubt(NamedTuple):
     outdated: str | None = None
 
     def of(self, key: str) -> str | None:
-        """Says why the run cannot test this prediction."""
+        """Says why the run cannot test the formula named `key`, or returns None if it can."""
         return self.outdated if key in FORMULAS and FORMULAS[key].blind else self.unsettled
 
 
@@ -96,7 +96,8 @@ def cases_of(
     doubt: Doubt,
     when: str = "",
 ) -> list[Case]:
-    """Returns a case for every program at every station, and for each program pooled over them."""
+    """Returns the predicted and measured mean edge delay (a `Case`) of every program at every station, and of
+    each program over all stations."""
     groups, names = Groups.of(scenario), scenario.layout.names
     places: dict[int | None, str] = {None: ""}
     places |= {station: f" at {name}" for station, name in enumerate(names) if len(names) > 1}
@@ -134,7 +135,8 @@ def _sentence(text: str) -> str:
 
 
 def _doubt(key: str, case: Case, error: Estimate | None, no_intervals: str | None) -> str:
-    """Says why a case is undecided."""
+    """Says why the run cannot tell whether the formula named `key` held for one program's mean edge delay,
+    `case`."""
     if case.predicted[key] is None:
         return f"it makes no prediction for {case.name}"
     if reason := case.doubt.of(key):
@@ -151,14 +153,15 @@ def _doubt(key: str, case: Case, error: Estimate | None, no_intervals: str | Non
 
 
 def _weight(case: Case, error: Estimate | None) -> float:
-    """Returns the sort key by which a verdict picks the undecided case to quote: the absolute relative error,
-    or 0 if the case has too few tasks or no confidence interval."""
+    """Returns the sort key that picks which program to quote when a formula neither clearly held nor failed:
+    the absolute relative error, or 0 if the program has too few tasks or no confidence interval."""
     sound = case.measured and case.measured.size >= FEWEST_TASKS and error and error["low"] is not None
     return abs(error["mean"]) if sound and error else 0.0
 
 
 def verdict(key: str, cases: Sequence[Case], label: Label | None, no_intervals: str | None) -> Verdict:
-    """Judges the prediction with this `key`. `no_intervals` says why the run has none, if it has none."""
+    """Says whether the formula named `key` held, failed or is undecided, from each program's predicted and
+    measured delay in `cases`. `no_intervals` says why the run has no confidence intervals, if it has none."""
     who = subject(key)
     if not any(case.measured for case in cases):
         text = f"no task was offloaded to a station, so there is no delay to hold {who} against"
@@ -206,9 +209,9 @@ def verdict(key: str, cases: Sequence[Case], label: Label | None, no_intervals: 
 
 
 def beside(labels: Mapping[str, Label], verdicts: Mapping[str, Verdict]) -> dict[str, Label]:
-    """Returns the predictions' labels, with a caveat added to each approximation whose verdict is "failed".
-    The caveat tells readers that the label's reason for being approximate was not measured to be the cause of
-    the error."""
+    """Returns the predictions' labels (exact, bound or approximation, with a reason), with a caveat added to
+    each approximation whose verdict is "failed". The caveat tells readers that the label's reason for being
+    approximate was not measured to be the cause of the error."""
     failed = {name for name, one in verdicts.items() if one["outcome"] == "failed"}
     return {
         name: approximation(f"{label['reason']}; this is not a measured cause of its error")
@@ -228,8 +231,8 @@ def _largest_error(key: str, cases: Sequence[Case]) -> float:
 
 
 def sequel(about: Verdict, others: Mapping[str, Verdict], cases: Sequence[Case]) -> str:
-    """Returns a headline's second sentence, which names the other formulas that held. `about` is the verdict
-    on the headline's formula, and `others` has the verdicts on the rest.
+    """Returns the second sentence of a run's headline (its main finding), which names the other formulas that
+    held. `about` is the verdict on the headline's formula, and `others` has the verdicts on the rest.
 
     If none of the rest held and the headline's formula failed, the sentence names the undecided formula with
     the least error, or says that no other held. Otherwise it is empty.
@@ -248,7 +251,7 @@ def sequel(about: Verdict, others: Mapping[str, Verdict], cases: Sequence[Case])
 
 
 def headline(key: str, about: Verdict, more: str) -> Headline:
-    """Returns a run's headline: the verdict `about` the formula `key`, followed by the sentence `more` if
+    """Returns a run's main finding: the verdict `about` the formula `key`, followed by the sentence `more` if
     there is one."""
     sentences = (about["text"], more and _sentence(more), EXPLAIN * (about["outcome"] == "failed"))
     lead: Headline = {

@@ -28,7 +28,8 @@ _RELAXATIONS = 8
 
 
 class Batches:
-    """Keeps the sums of each batch of a stream's only replication. `cuts` has the batches' start times."""
+    """Keeps the sums for the method of batch means, which cuts a stream's only replication into intervals of
+    time. `cuts` has the batches' start times."""
 
     def __init__(self, scenario: Scenario, groups: u.Groups, cycles: Floats) -> None:
         self._cycles, self._length = cycles, (scenario.duration - scenario.warmup) / BATCHES
@@ -39,7 +40,7 @@ class Batches:
         self._before = np.zeros((groups.whole + 1, u.SUMS))
 
     def cut(self, current: Floats) -> None:
-        """Ends a batch, given the replication's sums so far."""
+        """Ends one interval of the method of batch means, given the replication's sums so far."""
         now = current[a.INSIDE] + current[a.LATE]
         if self.passed:
             batch = now - self._before
@@ -88,7 +89,8 @@ def _queues(groups: u.Groups, moments: u.Moments, waits: Floats, shared: Floats)
     yields one queue for each station's CPU, and one average queue for each other stage, such as the uplink.
 
     Those other stages' loads are inferred from M/M/1, as ρ = 1 - (time alone)/(measured time). `waits` has
-    the shape of `Tally.waits`, and `shared` that of `Ends.times`.
+    the seconds spent by program, whether offloaded, and stage. `shared` has, for each shared band, link or
+    cloud, the seconds spent there and those needed with no other task present.
     """
 
     def mean(group: int, ratio: str) -> float:

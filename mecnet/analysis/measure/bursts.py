@@ -51,7 +51,7 @@ def bursts_of(
     """Returns, under "missed" and "dropped", how many of each program's tasks are likely to miss their
     deadlines or be dropped in one burst.
 
-    `variances` comes from `Histograms.variances`.
+    `variances` has the variance of one task's edge delay and end-to-end delay, by program.
     """
     catalogue, groups = setup.scenario.catalogue, Groups.of(setup.scenario)
     profit, everyone = sample(groups.whole, "profit"), sample(groups.whole, "delay")

@@ -11,22 +11,22 @@ from mecnet.speedup import Speedup
 
 
 def _loses_cycles(setup: Setup) -> bool:
-    """Whether the scenario has rounds and a speed-up curve that falls, so that a crowded CPU wastes
-    cycles."""
+    """Whether the scenario has rounds and a CPU whose total speed can fall as more tasks share it, so that it
+    wastes cycles."""
     model = setup.model
     return bool(model.arrivals.rounds and model.speedup and model.speedup.falls)
 
 
 def with_lost_cycles(setup: Setup, runs: Runs) -> Runs:
-    """Returns a protocol's runs with `cycles` raised to include those that a falling speed-up curve
-    wasted."""
+    """Returns a protocol's runs with `cycles` raised to include those wasted by a CPU whose total speed falls
+    as more tasks share it."""
     return replace(runs, cycles=cycles_given(setup, runs)) if _loses_cycles(setup) else runs
 
 
 def cycles_given(setup: Setup, rounds: Records) -> Floats:
     """Returns the CPU cycles that stations spent on each task of these rounds. Unlike the workloads, they
-    include the work on tasks that did not finish, and the cycles lost to contention where the speed-up curve
-    falls.
+    include the work on tasks that did not finish, and the cycles lost to contention where a CPU's total speed
+    falls as more tasks share it.
 
     The cycles follow from when each task joined and left its CPU. They are exact only in their total for each
     station and round, which is all that is used: the tasks present are credited with equal shares, whatever

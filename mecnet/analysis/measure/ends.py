@@ -27,8 +27,9 @@ class SharedStages:
         self.any = not model.arrivals.rounds and bool(any(self._bands) or self._routes)
 
     def times(self, records: Records, rows: Ints) -> Iterator[tuple[Floats, Floats]]:
-        """Yields two arrays for each shared stage: the seconds that the tasks in `rows` spent in the stage,
-        and the seconds that they would have spent there with no other task present."""
+        """Yields two arrays for each shared stage (a band, the backhaul or the cloud): the seconds that the
+        tasks in `rows` spent in the stage, and the seconds that they would have spent there with no other
+        task present."""
         cloud = self._cloud
         if self._bands[0]:
             alone = records.upload_time[rows]
@@ -44,8 +45,8 @@ class SharedStages:
 
 
 class Ends:
-    """Sums, for each shared stage, the time that tasks spent there after the run's end, and the time that
-    they were spared because the run started empty."""
+    """Sums, for each shared band, backhaul or cloud, the time that tasks spent there after the run's end, and
+    the time that they were spared because the run started empty."""
 
     def __init__(self, scenario: Scenario) -> None:
         self._warmup, self._end = scenario.window
@@ -71,13 +72,14 @@ class Ends:
 
     @property
     def times(self) -> Floats:
-        """By stage, the time that tasks spent there, and the time that they would have spent alone."""
+        """For each shared band, backhaul or cloud, the time that tasks spent there, and the time that they
+        would have spent alone."""
         return self._sums[:, [_TIME, _ALONE]]
 
     def effects(self) -> tuple[float, float]:
-        """Returns two relative biases of the mean time spent in a shared stage: the bias because the run
-        starts with empty queues, and the bias because arrivals stop at its end. Each is the largest over the
-        stages."""
+        """Returns two relative biases of the mean time spent in a shared stage (a band, the backhaul or the
+        cloud): the bias because the run starts with empty queues, and the bias because arrivals stop at its
+        end. Each is the largest over the stages."""
         sums = self._sums[self._sums[:, _TIME] > 0]
         time, alone, past_end, past_warmup = sums.T
         contention = np.maximum(1 - alone / time, 0)

@@ -29,7 +29,8 @@ def energy_terms(scenario: Scenario) -> Floats:
 def close_round(current: Floats, terms: Floats) -> None:
     """Writes each station's energy into the sums of a round that has ended.
 
-    `terms` comes from `energy_terms`. `LAST_FINISH` in the last row of `current` is the round's length.
+    `terms` has each station's idle watts and its extra joules per cycle. `LAST_FINISH` in the last row of
+    `current` is the round's length.
     """
     stations, whole = terms.shape[1], len(current) - 1
     for station in range(stations):

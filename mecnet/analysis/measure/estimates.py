@@ -32,8 +32,9 @@ class Estimate(TypedDict):
 
 
 class Sample(NamedTuple):
-    """A mean Σx/Σn over independent `units`, such as replications. `size` is Σn, usually a number of tasks.
-    `error` is the standard error, or None if there is only one unit."""
+    """A mean estimated as a ratio of two sums over independent `units`, such as replications. `size` is the
+    denominator, usually a number of tasks. `error` is the standard error, or None if there is only one unit.
+    """
 
     mean: float
     size: float
@@ -64,8 +65,9 @@ def student(units: int, risk: float = 0.05) -> float:
 
 
 def moments_of(x: Floats, n: Floats) -> Floats:
-    """Returns the sums from which `sample_of` estimates Σx/Σn, given x and n for each independent unit: Σx,
-    Σn, Σx², Σxn, Σn² and the number of units with n > 0."""
+    """Returns the sums needed to estimate a ratio Σx/Σn: Σx, Σn, Σx², Σxn, Σn² and the number of samples with
+    n > 0. For each independent sample, such as a replication, `x` is a total, such as of delay, and `n` a
+    count, such as of tasks."""
     return np.array([x.sum(), n.sum(), x @ x, x @ n, n @ n, np.count_nonzero(n)], dtype=float)
 
 
@@ -85,7 +87,8 @@ def interval(
 ) -> Estimate | None:
     """Returns a mean with Student's 95% interval, clipped to lie between `least` and `most`.
 
-    The ends are None if the sample has one unit, or if `tasks` is below `FEWEST_TASKS`.
+    The ends are None if the sample has only one round, replication or batch, or if `tasks` is below
+    `FEWEST_TASKS`.
     """
     if sample is None:
         return None
@@ -143,7 +146,7 @@ def share_interval(sample: Sample | None, *, clustered: bool = False, burst: flo
 
     Pass `clustered` for an outcome that strikes many tasks at once, such as a missed deadline. A run may have
     met no such burst by chance, so the interval then allows for one unseen burst of max(`BURST`, `burst`)
-    tasks, but at most the mean number of tasks in a unit.
+    tasks, but at most the mean number of tasks in a round, replication or batch.
     """
     if sample is None or sample.error is None:
         return interval(sample, most=1.0)
@@ -160,12 +163,14 @@ def share_interval(sample: Sample | None, *, clustered: bool = False, burst: flo
 
 
 def estimate(moments: Floats, *, tasks: float = math.inf, least: float = 0.0) -> Estimate | None:
-    """Returns a mean with its 95% interval, given the sums that `moments_of` returns."""
+    """Returns a ratio of two sums, such as total delay over tasks, with its 95% interval. `moments` has their
+    sums, squares and products over independent samples, from `moments_of`."""
     return interval(sample_of(moments), tasks=tasks, least=least)
 
 
 def share(moments: Floats, *, clustered: bool = False) -> Estimate | None:
-    """Returns a probability with its 95% interval, given the sums that `moments_of` returns."""
+    """Returns the share of tasks with some outcome, with its 95% interval. `moments` has the counts' sums,
+    squares and products, from `moments_of`. `clustered` says that the outcome strikes many tasks at once."""
     return share_interval(sample_of(moments), clustered=clustered)
 
 

@@ -73,8 +73,8 @@ class Links:
         )  # fmt: skip
 
     def add(self, records: Records, runs: Records | None) -> None:
-        """Adds a block of tasks. Under a user's protocol, the SNR is counted over the tasks, and the other
-        curves over all their `runs`."""
+        """Adds a block of tasks. Under a user's protocol, the SNR is counted over the tasks, and the SINR and
+        rate over all their `runs`."""
         early = int(records.arrival.searchsorted(self._warmup)) if self._warmup else 0
         rows = early + (-self._passed - early) % self._step, len(records), self._step
         self._passed += len(records)
@@ -98,7 +98,8 @@ class Links:
         self.uncovered += other.uncovered
 
     def quantiles(self, levels: Floats) -> dict[str, Floats]:
-        """Returns the quantiles of each curve that has a sample: a SINR as a ratio, and a rate in bit/s."""
+        """Returns the quantiles at `levels` of the uplinks' SNR and SINR, as linear ratios, and of their rate
+        in bit/s. A quantity with no sample is left out."""
         return {
             name: 10 ** ((counts.cumsum().searchsorted(levels * counts.sum()) + 0.5 + _LOWEST) / _PER_DECADE)
             for name, counts in zip(CURVES, self._counts, strict=True)

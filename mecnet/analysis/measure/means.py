@@ -29,7 +29,8 @@ class Means:
         return ratio in which and bool(which[ratio][program])
 
     def delay(self, sample: Sample | None, program: int, ratio: str) -> Estimate | None:
-        """Estimates the mean of one of a program's delays."""
+        """Estimates a program's mean of the delay that `ratio` names, such as "edge_delay", with an interval
+        that allows for a heavy tail."""
         infinite, tail = self.infinite(program, ratio), self.tails[ratio]
         if sample and not infinite and sample.size < tail.needed[program]:
             return skewed_interval(sample, float(tail.variation[program]))

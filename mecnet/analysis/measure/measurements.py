@@ -28,9 +28,9 @@ class Part(NamedTuple):
 class Measurements:
     """Measures a run: its running sums (`tally`), its regret, and the single tasks that figures show.
 
-    `example` holds the offloaded tasks of one round at one station, and `journal` is the first replication's.
-    One replication of a stream can be measured separately, with its number as `first`, and merged with
-    `absorb`.
+    `example` holds the offloaded tasks of one round at one station, and `journal` logs what happened at the
+    stations in the first replication. One replication of a stream can be measured separately, with its number
+    as `first`, and merged with `absorb`.
     """
 
     def __init__(self, setup: Setup, first: int = 0, *, by_replication: bool = False) -> None:
@@ -54,8 +54,8 @@ class Measurements:
         return 0 <= self._starts[1] <= self._starts[0] * (1 + 1e-9)
 
     def add(self, records: Records, journal: Journal) -> None:
-        """Adds the next block of tasks. `journal` covers the same block, and has a protocol's runs and
-        metrics."""
+        """Adds the next block of tasks. `journal` logs what else happened during the block, such as a
+        protocol's runs and metrics."""
         self.metrics.add(journal.metrics)
         if not len(records):
             return

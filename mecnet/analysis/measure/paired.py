@@ -21,17 +21,18 @@ class Units(NamedTuple):
     n: Floats
 
     def joined(self, count: int) -> "Units":
-        """Merges consecutive units into `count` larger units of equal size."""
+        """Merges consecutive independent samples, such as rounds, into `count` larger samples of equal
+        size."""
         return Units(*(sums.reshape(count, -1).sum(axis=1) for sums in self))
 
 
 def paired_sum(terms: Sequence[tuple[float, Units]], widening: float = 1.0) -> Estimate | None:
-    """Estimates a weighted sum of means that were measured on the same units, with Student's 95% interval.
-    Returns None if any of the means has nothing to average.
+    """Estimates a weighted sum of means that were measured on the same independent units (such as
+    replications), with Student's 95% interval. Returns None if any of the means has nothing to average.
 
-    Unit i contributes the residual (xᵢ − R·nᵢ)/Σn to a mean R. Noise that the means share cancels in the
-    weighted sum of their residuals, whose spread gives the standard error. For a difference with one task to
-    a unit, this is the paired t interval.
+    Unit i contributes the residual (xᵢ − R·nᵢ)/Σn to a mean R = Σx/Σn, where xᵢ is the unit's total and nᵢ
+    its number of tasks. Noise that the means share cancels in the weighted sum of their residuals, whose
+    spread gives the standard error. For a difference with one task to a unit, this is the paired t interval.
     """
     if not all(n.sum() and math.isfinite(x.sum()) for _, (x, n) in terms):
         return None
@@ -63,10 +64,12 @@ def weighted_sum(terms: Sequence[tuple[float, Estimate | None]], paired: Estimat
 
 
 def paired_difference(first: Units, second: Units, widening: float = 1.0) -> Estimate | None:
-    """Estimates the first mean less the second, from their paired units."""
+    """Estimates the first mean less the second, by pairing their independent samples, such as replications.
+    `widening` multiplies the width of the confidence interval."""
     return paired_sum([(1, first), (-1, second)], widening)
 
 
 def difference(first: Estimate | None, second: Estimate | None, paired: Estimate | None) -> Estimate | None:
-    """Returns the first estimate less the second, with an interval as wide as their `paired_difference`."""
+    """Returns the first estimate less the second. Its interval is as wide as that of `paired`, the same
+    difference estimated from paired samples."""
     return weighted_sum([(1, first), (-1, second)], paired)

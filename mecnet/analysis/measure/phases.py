@@ -22,14 +22,15 @@ _MOST_GROUPS = 30_000
 
 
 def phase_starts(scenario: Scenario) -> list[float]:
-    """Returns the start times of a stream's phases: 0, and the time of each event within the run."""
+    """Returns the start times of a stream's phases, the times between events: 0, and the time of each event
+    within the run."""
     return sorted({0.0, *(float(change.at) for change in scenario.changes if change.at < scenario.duration)})
 
 
 @compiled
 def _add(sums: Floats, edges: Floats, block: a.Block, late_after: Floats) -> None:
-    """Adds a block of tasks to `sums`, which is indexed by phase and then by the part of it between two
-    `edges`. A phase's last entry is for all the tasks that arrived in it."""
+    """Adds a block of tasks to `sums`, which is indexed by phase (the time between two events) and then by
+    the part of it between two `edges`. A phase's last entry is for all the tasks that arrived in it."""
     programs, stretches, arrived, runs = len(late_after), len(edges) - 1, 0, len(block.is_run) > 0
     for row in range(len(block.status)):
         arrival, delay, status = block.arrival[row], block.delay[row], block.status[row]
@@ -64,7 +65,7 @@ def _add(sums: Floats, edges: Floats, block: a.Block, late_after: Floats) -> Non
 
 
 class Phases:
-    """The sums of each phase of a stream, measured from several start times.
+    """The sums of each phase of a stream (the time between two events), measured from several start times.
 
     `cuts` has those times for each phase; none is in the warm-up. `settled` returns a phase's moments from
     one of them on, and `arrived` the moments of all the tasks that arrived in the phase.
@@ -82,7 +83,8 @@ class Phases:
 
     @staticmethod
     def fit(scenario: Scenario, groups: u.Groups) -> bool:
-        """Whether the scenario has phases, and few enough to keep each one's sums."""
+        """Whether the scenario has events, and few enough to keep separate sums for the time between each
+        two."""
         count = len(phase_starts(scenario))
         return bool(scenario.changes) and count <= min(_MOST_PHASES, _MOST_GROUPS // groups.whole)
 

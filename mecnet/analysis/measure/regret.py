@@ -1,9 +1,9 @@
 """Measures regret: what a device would have gained by deciding otherwise, with all other decisions fixed.
 
 A gain counts time, payment and weighted energy, as θ does. The local cost of an offloaded task is known, so
-the tally sums the regret of offloading over all tasks. A task that stayed local must be replayed on the
-station's CPU, under its scheduler, among the tasks that really ran there. That is costly, so the regret of
-staying local is measured on a sample.
+the regret of offloading is summed over all tasks. A task that stayed local must be replayed on the station's
+CPU, under its scheduler, among the tasks that really ran there. That is costly, so the regret of staying
+local is measured on a sample.
 """
 
 import math
@@ -118,8 +118,8 @@ class Regret(ABC):
         return delays
 
     def _settle(self, sample: Records, numbers: Ints, ran: Jobs | None) -> Floats:
-        """Replays the sampled tasks, and returns a row for each round: the number sampled, the number that
-        regret staying local, and the sum of their gains."""
+        """Replays the sampled local tasks as if each had been offloaded, and returns a row for each round:
+        the number sampled, the number that regret staying local, and the sum of their gains."""
         patience, gain = self._patience(sample), np.zeros(len(sample))
         if len(rows := np.flatnonzero(patience)):
             asked = self._jobs(sample, rows, numbers[rows])
@@ -294,8 +294,8 @@ class StreamRegret(Regret):
         return Jobs.join(parts) if parts else None
 
     def _settle_until(self, now: float) -> None:
-        """Measures the regret of the windows of sampled tasks that are ready, and discards the records that
-        no other window needs.
+        """Measures the regret of the windows (groups of consecutive sampled tasks) that are ready, and
+        discards the records that no other window needs.
 
         A task's replay depends on the tasks that arrive after it. A window is therefore ready only when `now`
         has passed the last time that any of its replays could reach.

@@ -47,7 +47,8 @@ def _rates(setup: Setup) -> dict[str, Floats]:
 
 
 class Resources:
-    """Numbers all resources in one sequence. `columns` has the range of each kind, and links come last.
+    """Numbers all resources at which work can queue, such as CPUs and bands, in one sequence. `columns` has
+    the range of each kind, and links come last.
 
     `elastic` says that the uplink's total rate grows with the number of senders, so that a load above 1 need
     not overload it.
@@ -64,8 +65,8 @@ class Resources:
         self.elastic = model.uplink_sharing == "frequency" and not model.channels
 
     def of(self, *kinds: str) -> Bools:
-        """Returns a mask of the resources of these kinds. An elastic uplink, with no fixed capacity, is left
-        out."""
+        """Returns a mask of the resources of these kinds. An uplink whose total rate grows with the number of
+        senders has no fixed capacity, and is left out."""
         marked = np.zeros(self.count, bool)
         for kind in self.columns.keys() & kinds:
             marked[self.columns[kind]] = kind != UPLINK or not self.elastic

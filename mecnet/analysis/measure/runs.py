@@ -1,7 +1,7 @@
 """Measures the runs of a user's protocol. A run is one `task.run`: a piece of work on a device or at a place.
 
 What users saw is measured from the tasks, and what happened at places from the runs. A run counts in the
-round, the phase and the window in which its task arose.
+round or the period of a stream in which its task arose.
 """
 
 from dataclasses import fields, replace
@@ -90,8 +90,8 @@ def _waited_for(tasks: Records, runs: Runs, owner: Ints) -> Ints:
 
 
 def _stages(tasks: Records, runs: Runs, owner: Ints) -> Floats:
-    """Returns the time that each task spent in each of the `STAGES`, along its critical path. "overhead" is
-    the part of its delay that the other stages do not account for."""
+    """Returns the time that each task spent in each stage, such as uploading, along its critical path of
+    runs. "overhead" is the part of its delay that the other stages do not account for."""
     rows = _waited_for(tasks, runs, owner)
     runs, remote = runs.take(rows), runs.served[rows]
     times = (
@@ -112,9 +112,9 @@ def _stages(tasks: Records, runs: Runs, owner: Ints) -> Floats:
 class RunSums:
     """Sums the runs of a user's protocol.
 
-    `places` has, for each of `PLACES`, the runs started and finished and the cycles used and wasted.
-    `reasons` counts the runs by why they did not finish. Both include the warm-up. `whole` says that every
-    offloaded task was sent in one piece, served once and never cancelled.
+    `places` has, for devices, stations and the cloud, the runs started and finished and the cycles used and
+    wasted. `reasons` counts the runs by why they did not finish. Both include the warm-up. `whole` says that
+    every offloaded task was sent in one piece, served once and never cancelled.
     """
 
     def __init__(self, setup: Setup) -> None:
@@ -176,7 +176,8 @@ class RunSums:
         return ratio(self._served[..., 1], self._served[..., 0], np.nan)
 
     def paths(self, *, by_ends: bool) -> Floats:
-        """Returns, for each program and each of `PATHS`, the number of tasks that finished and then their
-        total time in each of `STAGES`. `by_ends` is as in `Tally.by_ends`."""
+        """Returns the number of tasks that finished and then their total time in each stage, by program and
+        by whether they were offloaded, split or local. With `by_ends`, offloaded tasks count if they end in
+        the measured time, and otherwise if they arrive in it."""
         paths: Floats = self._paths[int(by_ends)]
         return paths

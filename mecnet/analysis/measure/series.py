@@ -23,7 +23,8 @@ _WATCHED = (
 
 
 class Drift(NamedTuple):
-    """A quantity that differs between the window's halves, and its relative `change` from the first half."""
+    """A quantity that differs between the two halves of a stream's time after the warm-up, and its relative
+    `change` from the first half."""
 
     what: str
     change: float
@@ -62,7 +63,7 @@ class TimeBins:
 
     @property
     def occupancy(self) -> Floats:
-        """The mean number of tasks on the CPUs in each bin."""
+        """The mean number of tasks on the CPUs in each bin of time."""
         present: Floats = self.sums[:, a.AT_STEP].cumsum() + self.sums[:, a.AT_PART]
         return present / max(self._replications, 1)
 
@@ -95,7 +96,8 @@ class TimeBins:
         return (first + bins) * self._duration / TIME_BINS - start if bins else 0.0
 
     def drift(self) -> Drift | None:
-        """Returns a quantity that differs between the window's halves by more than chance, or None.
+        """Returns a quantity that differs between the two halves of the time after the warm-up by more than
+        chance, or None.
 
         The test is a paired t test over the replications.
         """

@@ -66,7 +66,8 @@ class Tail(NamedTuple):
 
     def with_heavy(self, other: "Tail") -> "Tail":
         """Combines this tail with `other`, for a delay that depends on both quantities. Each program gets the
-        larger `needed`. It also gets the larger `variation`, but only if its tail in `other` is heavy."""
+        larger number of tasks `needed` for a valid interval. It also gets the larger coefficient of
+        `variation`, but only if its tail in `other` is heavy."""
         spread = np.maximum(self.variation, other.variation * (other.needed > 0))
         return Tail(np.maximum(self.needed, other.needed), spread)
 
@@ -111,7 +112,8 @@ def _mixed(shares: Floats, moments: Floats, *, in_turn: bool) -> Tail:
 
 def _demands(setup: Setup) -> list[tuple[Floats, Floats]]:
     """Returns the relative numbers of each program's tasks that are offloaded and that stay local: a pair of
-    arrays for each phase, and one more for the whole run if there are several phases."""
+    arrays for each phase (the time between two events), and one more for the whole run if there are several
+    phases."""
     scenario, model = setup.scenario, setup.model
     planned, demands, stays = model.policy.follows_plan, [], _stays(setup) | model.policy.custom
     starts = phase_starts(scenario)
@@ -125,8 +127,8 @@ def _demands(setup: Setup) -> list[tuple[Floats, Floats]]:
 
 
 class _Mixtures(NamedTuple):
-    """The tails that rare, heavy programs give to the delays at the stations' CPUs, on the uplinks, and in
-    all other queues (`beyond`)."""
+    """The heavy tails that rare programs with long tasks give to the delays at the stations' CPUs, on the
+    uplinks, and in all other queues (`beyond`)."""
 
     stations: Tail
     uplinks: Tail
@@ -154,8 +156,8 @@ def _in_queues(setup: Setup, cycles: Floats, inputs: Floats, outputs: Floats) ->
 
 
 def tails_of(setup: Setup) -> dict[str, Tail]:
-    """Returns the tails of the "workload" and of each kind of delay. Values that a trace gives are not
-    sampled, so they count as having no heavy tail."""
+    """Returns how heavy the tails are of the "workload" and of each kind of delay. Values that a trace gives
+    are not sampled, so they count as having no heavy tail."""
     scenario, model, catalogue = setup.scenario, setup.model, setup.scenario.catalogue
     none = Tail(*np.zeros((2, len(catalogue.names))))
     # A device that weighs its times keeps the slowest of them out of every mean.

@@ -14,14 +14,15 @@ _TIMED = BY_ENDS - COUNTED
 
 
 def on_links(routes: Destinations, bits: Floats) -> Floats:
-    """Returns the bits on each link, given those on each route."""
+    """Returns the bits on each backhaul link, given those on each route from a station to a place that runs
+    its tasks."""
     crossings = np.diff(routes.link_first[: bits.size + 1])
     links = routes.links[: routes.link_first[bits.size]]
     return np.bincount(links, np.repeat(bits, crossings), routes.capacity.size).astype(float)
 
 
 class Routes:
-    """Finds the route that a task took."""
+    """Finds a task's route: the pair of its device's station and the place that ran it."""
 
     def __init__(self, scenario: Scenario) -> None:
         routes = destinations_of(scenario)
@@ -31,19 +32,21 @@ class Routes:
         self._keys = keys[self._order]
 
     def of(self, records: Records, rows: Ints) -> Ints:
-        """Returns the route of each of these rows, whose tasks must have been served."""
+        """Returns the route (from its station to the place that ran it) of each of these rows, whose tasks
+        must have been served."""
         return self._order[
             self._keys.searchsorted(records.station[rows] * self._places + records.server[rows])
         ]
 
 
 class RouteSums:
-    """Sums the offloaded tasks that were delivered, by route. `sums` is indexed by quantity and route.
+    """Sums the offloaded tasks that were delivered, by route from a station to the place that ran them.
+    `sums` is indexed by quantity and route.
 
     `TASKS`, `PAID` and `WORK` cover whole replications. `COUNTED`, `TRANSFER` and `EDGE_DELAY` cover the
-    tasks that arose after the warm-up, and are repeated from row `BY_ENDS` on for the tasks that ended in the
-    window. Under a user's protocol, `sums` is over the finished runs. `carried` has the bits on each route,
-    programs' downloads included.
+    tasks that arose after the warm-up, and are repeated from row `BY_ENDS` on for the tasks that ended
+    between the warm-up and the duration. Under a user's protocol, `sums` is over the finished runs. `carried`
+    has the bits on each route, programs' downloads included.
     """
 
     def __init__(self, setup: Setup) -> None:
@@ -72,8 +75,9 @@ class RouteSums:
             np.add.at(sums, route, amounts)
 
     def counted(self, *, by_ends: bool) -> Floats:
-        """Returns the rows `TASKS` to `EDGE_DELAY` of `sums`. The last three are over the tasks that arose in
-        the window, or with `by_ends` over those that ended in it."""
+        """Returns six rows of sums, with a column for each route from a station to a place: the tasks,
+        payments and work of whole replications, then the number, transfer time and edge delay of the measured
+        tasks. Those arose between the warm-up and the duration, or with `by_ends` ended then."""
         return np.vstack([self.sums[:COUNTED], self.sums[BY_ENDS:]]) if by_ends else self.sums[:BY_ENDS]
 
     def end_replication(self, journal: Journal) -> None:

@@ -174,7 +174,9 @@ def _fold_all(
 
 
 class Moments:
-    """The moments of every group's ratios, over the units folded so far. `values` has a row for each."""
+    """Keeps the sums, squares and products, over independent rounds, replications or batches, that give each
+    mean and its standard error. `values` has a row for each mean of each group of tasks, such as a program's.
+    """
 
     def __init__(self, groups: Groups) -> None:
         self._groups, self._first_station = groups, groups.station(0)
@@ -188,24 +190,26 @@ class Moments:
         return first + _NUMBERS[ratio] - (0 if group == self._groups.whole else _OF_PROGRAM)
 
     def __call__(self, group: int, ratio: str) -> Floats:
-        """Returns the moments of a group's ratio. A cell or program has the `PROGRAM_RATIOS`, a station has
-        the `STATION_RATIOS`, and the whole run has all ratios."""
+        """Returns the sums, squares and products behind the mean that `ratio` names, for a `group` of tasks.
+        A program, at one station or all, has the `PROGRAM_RATIOS`, a station has the `STATION_RATIOS`, and
+        the whole run has every mean."""
         moments: Floats = self.values[self.row(group, ratio)]
         return moments
 
     def totals(self) -> Floats:
-        """Returns the numerator and denominator of each ratio of the whole run, summed over the units so
-        far."""
+        """Returns the numerator and denominator of each of the whole run's means, summed over the rounds,
+        replications or batches so far."""
         return self.values[-len(_RATIOS) :, [X, N]]
 
     def merge_units(self) -> None:
-        """Treats all the units folded so far as a single unit, for when they are not independent."""
+        """Treats all the rounds, replications or batches added so far as a single sample, for when they are
+        not independent."""
         x, n = self.values[:, X], self.values[:, N]
         self.values[:, XX:] = np.column_stack([x * x, x * n, n * n, n > 0])
 
     def fold(self, sums: Floats, cost: Floats, cycles: Floats, span: float) -> Floats:
-        """Adds a replication, batch or phase of a stream as one unit, and clears its `sums`. Returns that
-        unit's numerator and denominator of each ratio, over all stations."""
+        """Adds the `sums` of a replication, a batch or the time between two events as one independent sample,
+        and clears them. Returns that sample's numerator and denominator of each mean, over all stations."""
         _fold_all(sums, self.values, sums[: self._groups.cells, SEEN].nonzero()[0], cost, cycles, span)
         totals: Floats = sums[-1][_COLUMNS]
         sums[-1] = 0
@@ -213,6 +217,6 @@ class Moments:
 
 
 def split(totals: Sequence[Floats], ratio: str) -> Floats:
-    """Returns a ratio's numerators and denominators as two rows with a column for each unit, given each
-    unit's `Moments.totals`."""
+    """Returns the numerators and denominators of the mean that `ratio` names, as two rows with a column for
+    each independent sample, such as a replication. `totals` has each sample's `Moments.totals`."""
     return np.array(totals)[:, _NUMBERS[ratio]].T

@@ -12,10 +12,11 @@ _MOMENTS = 6
 
 
 class UploadParts:
-    """Sums each of `UPLOAD_PARTS` over the same uploads as `uplink_delay`, so that their means add up to it.
+    """Sums each part of an upload's delay, such as the wait for a grant, over the same uploads as
+    `uplink_delay`, so that their means add up to it.
 
     A round is an independent unit if `by_rounds`, and otherwise a replication is. All sums are kept twice:
-    for the tasks that arose in the window, and for those that ended in it.
+    for the tasks that arose between the warm-up and the duration, and for those that ended then.
     """
 
     def __init__(self, setup: Setup, processing: float, *, by_rounds: bool) -> None:
@@ -49,8 +50,9 @@ class UploadParts:
             np.add.at(sums, done.program[rows], values[rows])
 
     def _fold(self, moments: Floats, program: Ints, sums: Floats) -> None:
-        """Adds independent units to the moments, which are in the order of `moments_of`. A row of `sums` has
-        one unit's number of uploads, and then their total time in each part."""
+        """Adds independent rounds or replications to the sums, squares and products in `moments`, ordered as
+        in `moments_of`. A row of `sums` has one such sample's number of uploads, and then their total time in
+        each part of the delay."""
         x, n = np.broadcast_arrays(sums[:, 1:], sums[:, :1])
         np.add.at(moments, program, np.stack([x, n, x * x, x * n, n * n, n > 0], axis=-1))
 
@@ -63,7 +65,9 @@ class UploadParts:
         self._moments += other._moments
 
     def means(self, *, by_ends: bool) -> dict[int, dict[str, Estimate | None]]:
-        """By program that had an upload, the mean seconds of each part."""
+        """Returns the mean seconds of each part of the upload delay, such as the wait for a grant, for each
+        program that had an upload. With `by_ends`, tasks count by when they ended, and not by when they
+        arose."""
         moments = self._moments[int(by_ends)]
         return {
             program: {

@@ -168,7 +168,7 @@ class Cell:
         return OwnUploads(slots.link, self.market, uploading, lone, delay - alone)
 
     def uplink_label(self, dependence: str | None, weakest: float) -> Label:
-        """Returns the label (exact, bound or approximation) of the predicted upload delay, `air.uplink`.
+        """Returns the label (exact, bound or approximation) of the predicted upload delay, with its reason.
         `dependence` is the reason why tasks are not independent, if any, and `weakest` is the lowest SNR of
         any task's uplink."""
         if reason := self._why_no_air():

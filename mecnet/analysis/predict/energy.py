@@ -43,8 +43,8 @@ def _in_rounds(measured: Measurements, flows: Forecast) -> Floats:
 def _in_stream(scenario: Scenario, phases: Sequence[tuple[float, float, Forecast]]) -> tuple[Floats, Floats]:
     """Returns the seconds that each station is on, and the seconds that it is fully busy, in a fluid model.
 
-    Work that a phase cannot finish is carried into the next, unless the station is down. A trace runs on
-    until all its work is done.
+    Work that a phase (the time between two events) cannot finish is carried into the next, unless the station
+    is down. A trace runs on until all its work is done.
     """
     curves = scenario.layout.speedups
     fullest = curves.each(lambda curve: float(curve.in_use(np.array(2**40))) / curve.peak)
@@ -64,8 +64,8 @@ def predict_energy(
 ) -> EnergyForecast | None:
     """Predicts each station's energy, or returns None if the scenario gives no powers.
 
-    Each of `phases` is a start, an end and the flows between them. `work` is the label of the work that those
-    flows give each station.
+    Each of `phases` is a start, an end and the predicted traffic between them. `work` says whether the work
+    that this traffic gives each station is exact, and if not why.
     """
     scenario, model, layout = measured.setup.scenario, measured.setup.model, measured.setup.scenario.layout
     if layout.power is None:

@@ -37,7 +37,8 @@ class Forecast:
     """The predicted flows of tasks in a round or a replication, if each station kept the market and plan in
     `regimes` throughout.
 
-    Arrays have a column for each program, and a row for each route unless they say otherwise.
+    Arrays have a column for each program, and a row for each route (from a station to a place that runs its
+    tasks) unless they say otherwise.
     """
 
     setup: Setup
@@ -71,33 +72,36 @@ class Forecast:
 
     @cached_property
     def sent(self) -> Floats:
-        """The expected number of tasks sent on each route."""
+        """The expected number of tasks sent on each route from a station to a place that runs its tasks."""
         sent: Floats = self.generated[self.origin] * self.share
         return sent
 
     @cached_property
     def refused(self) -> Floats:
-        """By route, the share of the tasks that find their server full."""
+        """For each route from a station to a place, the share of the tasks that find that place full."""
         return np.array([*(theory.refused for theory in self.servers[: len(self.cells)]), 0.0])[self.server]
 
     @cached_property
     def admitted(self) -> Floats:
-        """The expected number of tasks on each route that their server admits."""
+        """For each route from a station to a place, the expected number of tasks that the place admits."""
         return self.sent * (1 - self.refused[:, None])
 
     def by_origin(self, values: Floats) -> Floats:
-        """Sums values by route over each cell's routes."""
+        """Sums `values`, given for each route from a station to a place, by the station at which the route
+        starts."""
         return np.asarray(np.add.reduceat(values, self.origin.searchsorted(np.arange(len(self.cells)))))
 
     def by_server(self, values: Floats) -> Floats:
-        """Sums values by route over each server's routes. The cloud comes last, even if there is none."""
+        """Sums `values`, given for each route from a station to a place, by that place. The cloud comes last,
+        even if there is none."""
         sums = np.zeros((len(self.cells) + 1, *values.shape[1:]))
         np.add.at(sums, self.server, values)
         return sums
 
     @cached_property
     def used(self) -> Bools:
-        """A mask of the routes that bring more than a negligible share of their server's tasks."""
+        """A mask of the routes, each from a station to a place, that bring more than a negligible share of
+        that place's tasks."""
         tasks = self.sent.sum(axis=1)
         return np.asarray(tasks > NEGLIGIBLE_SHARE * self.by_server(tasks)[self.server])
 
@@ -129,8 +133,8 @@ def _cells(
 
 
 def _at_home(setup: Setup, regimes: Sequence[Regime], seen: Floats | None) -> Forecast:
-    """Returns the flows if every offloaded task goes to its own station. `seen`, if given, has the measured
-    share that was offloaded, by station and program."""
+    """Predicts how many tasks go to each place if every offloaded task goes to its own station. `seen`, if
+    given, has the measured share that was offloaded, by station and program."""
     policy, markets = setup.model.policy, [regime.market for regime in regimes]
     covered = {} if policy.share is None else {market: coverage(setup, market) for market in set(markets)}
 
@@ -168,8 +172,8 @@ def _at_home(setup: Setup, regimes: Sequence[Regime], seen: Floats | None) -> Fo
 
 
 def with_workloads(flows: Forecast, workloads: Floats) -> Forecast:
-    """Returns an open stream's flows with the measured mean `workloads`, by station and program, in place of
-    the predicted ones.
+    """Returns an open stream's predicted traffic (`flows`) with the measured mean `workloads`, by station and
+    program, in place of the predicted ones.
 
     This is for flows built from measured offloading shares. Given only a share, theory assumes that the tasks
     of highest θ were offloaded, and those may have larger workloads than the tasks that really were.
@@ -185,8 +189,8 @@ def with_workloads(flows: Forecast, workloads: Floats) -> Forecast:
 
 
 def _with_cold_starts(setup: Setup, regimes: Sequence[Regime], rule: type[Eviction]) -> Forecast:
-    """Returns the flows where stations install programs on demand and evict them by `rule`. Each program is
-    on offer, at its listed price, for the share of the time that it is cached."""
+    """Predicts how many tasks go to each place, if stations install programs on demand and evict them by
+    `rule`. Each program is on offer, at its listed price, for the share of the time that it is cached."""
     regimes = [each._replace(plan=plan) for each, plan in zip(regimes, opening_prices(setup), strict=True)]
     warm = _at_home(setup, regimes, None)
     held = held_shares(setup.scenario, [regime.market for regime in regimes], rule)
@@ -228,7 +232,8 @@ def _under_demand(served: Served, tasks: Floats, before: Floats, cpu: float) -> 
 
 
 def _routed(setup: Setup, regimes: Sequence[Regime], flows: Flows, changed: bool) -> Forecast:
-    """Turns the network equilibrium's `flows` into a `Forecast`.
+    """Turns `flows`, the tasks that each station sends to each place at the network's equilibrium, into a
+    `Forecast`.
 
     If events have `changed` the demand, the equilibrium is not solved again. Devices still expect the same δ,
     so each route keeps its share of its station's tasks, and only the numbers of tasks are rescaled.
@@ -268,14 +273,15 @@ def _routed(setup: Setup, regimes: Sequence[Regime], flows: Flows, changed: bool
 
 
 def piloted(setup: Setup) -> list[Piloted]:
-    """Returns what the pilot run measured at each station. The list is empty if there was none, or if a
-    user's policy or protocol makes devices decide differently."""
+    """Returns what the pilot run, a short emulation made while planning, measured at each station. The list
+    is empty if there was none, or if a user's policy or protocol makes devices decide differently."""
     pilots = [plan.piloted for plan in setup.plans if plan.piloted]
     return [] if setup.model.policy.custom or setup.model.protocol else pilots
 
 
 def why_no_formula(setup: Setup, start: float | None = None) -> str | None:
-    """Says why theory does not give the flows in the opening settings, or after the events up to `start`."""
+    """Says why theory does not predict how many tasks go to each place in the opening settings, or after the
+    events up to `start`."""
     model, policy, routing = setup.model, setup.model.policy, setup.routing
     if model.protocol and (model.protocol.task or model.protocol.station):
         return "a user's protocol decides where tasks run or what is on offer"
@@ -296,8 +302,8 @@ def why_no_formula(setup: Setup, start: float | None = None) -> str | None:
 
 
 def forecast(setup: Setup, start: float | None = None, seen: Floats | None = None) -> Forecast:
-    """Returns the predicted flows under the opening settings, or after all events up to and including
-    `start`.
+    """Predicts the share of each station's tasks that goes to each place, under the opening settings, or
+    after all events up to and including `start`.
 
     Where there is no formula, `seen` must give the measured share that was offloaded, by station and program.
     """

@@ -24,8 +24,8 @@ def some_uncovered(measured: Measurements) -> bool:
 
 
 def under_own_code(model: Model, labels: dict[str, Label]) -> dict[str, Label]:
-    """Lowers exact labels and bounds to approximations if the run has a user's protocol, policy or
-    controller."""
+    """Relabels predictions that are exact or bounds as approximations, if the run has a user's protocol,
+    policy or controller."""
     roles = {
         "protocol": model.protocol,
         "policy": model.advice.custom,
@@ -38,8 +38,8 @@ def under_own_code(model: Model, labels: dict[str, Label]) -> dict[str, Label]:
 
 
 def allowed_for(flows: Forecast, *, instant: bool) -> list[Mechanism | None]:
-    """Returns the mechanisms that the predicted flows model exactly, and which are therefore no reason to
-    label a prediction as an approximation.
+    """Returns the mechanisms that the predicted traffic, `flows`, models exactly, and which are therefore no
+    reason to label a prediction as an approximation.
 
     Queueing at the devices is included if it changes no offloading decision. With `instant`, uploads must
     also take no time, so that those queues cannot change when tasks reach the CPU. Pass False for a
@@ -54,16 +54,16 @@ def allowed_for(flows: Forecast, *, instant: bool) -> list[Mechanism | None]:
 
 
 class Doubts:
-    """Gives the reasons why the predictions made from `flows` are not exact. `phase` says that they are for
-    the time between two events, and not for the whole run."""
+    """Gives the reasons why the predictions made from `flows`, the expected traffic to each place, are not
+    exact. `phase` says that they are for the time between two events, and not for the whole run."""
 
     def __init__(self, measured: Measurements, flows: Forecast, *, phase: bool) -> None:
         self._measured, self._flows, self._phase, self._model = measured, flows, phase, measured.setup.model
 
     def _installing(self) -> str | None:
         """Returns a reason why predictions are inexact if some programs come on offer only after the warm-up,
-        and otherwise None. It is always None for a phase, whose measurement starts only once its programs are
-        on offer."""
+        and otherwise None. It is always None for the time between two events, whose measurement starts only
+        once its programs are on offer."""
         model, journal = self._model, self._measured.journal
         ready = max(journal.installed_at) if journal else 0.0
         if model.signalling and (period := model.signalling.period):
@@ -73,7 +73,8 @@ class Doubts:
 
     def dependence(self, apart: Collection[Mechanism | None] = (), *, instant: bool = True) -> str | None:
         """Returns the reason why tasks are not the independent draws that the formulas assume, or None. The
-        mechanisms in `apart` are ignored, and `instant` is as in `allowed_for`."""
+        mechanisms in `apart` are ignored, as is queueing at the devices if it changes no decision and, with
+        `instant`, uploads also take no time."""
         flows, model = self._flows, self._model
         allowed = [*apart, *allowed_for(flows, instant=instant), model.events if self._phase else None]
         if flows.measured:
@@ -81,8 +82,8 @@ class Doubts:
         return model.why_not(Assumption.FORMULAS, allowed) or flows.doubt or self._installing()
 
     def at_servers(self, apart: Collection[Mechanism | None] = ()) -> list[Conditions]:
-        """Returns the `Conditions` that decide a formula's label at each station's CPU, and last at the
-        cloud's."""
+        """Returns the `Conditions` that decide whether a formula is exact, a bound or an approximation at
+        each station's CPU, and last at the cloud's."""
         flows, model, tally = self._flows, self._model, self._measured.tally
         backhaul, common = LinkForecast(flows) if model.forwards else None, self.dependence(apart)
         common = common or (backhaul.dependence if backhaul else None)

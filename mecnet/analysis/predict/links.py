@@ -11,7 +11,7 @@ from mecnet.scenario.destinations import destinations_of
 
 class LinkForecast:
     """Predicts the backhaul's loads and transfer times. Each link is a processor-sharing queue, so in a
-    stream a transfer takes its time alone divided by 1 - ρ."""
+    stream a transfer takes its time alone divided by 1 - ρ, where ρ is the link's load."""
 
     def __init__(self, flows: Forecast) -> None:
         scenario, self._model, count = flows.setup.scenario, flows.setup.model, len(flows.share)
@@ -38,8 +38,8 @@ class LinkForecast:
         return "tasks share the links of the backhaul" if self._most_crossed > steady else None
 
     def label(self, dependence: str | None) -> Label:
-        """Returns the label of the predicted transfer times. `dependence` is the reason why the flows
-        themselves are not exact, if any."""
+        """Says whether the predicted backhaul transfer times are exact, and if not why. `dependence` is the
+        reason, if any, why the predicted numbers of tasks sent between places are not exact."""
         rounds = self._model.arrivals.rounds
         if self._model.mobility:
             return approximation("it leaves out the time of results that follow their device")

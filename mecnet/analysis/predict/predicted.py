@@ -69,8 +69,8 @@ class Predictions:
         return np.array([regime.plan.cached & regime.up for regime in self.flows.regimes], dtype=float)
 
     def withheld(self, reason: str) -> "Predictions":
-        """Returns a copy in which every prediction that a run could test is NaN, and every label gives this
-        `reason`."""
+        """Returns a copy in which every prediction that a run could test is NaN, with this `reason` given for
+        each."""
         return replace(
             self,
             flows=replace(self.flows, missing=reason),
@@ -84,8 +84,8 @@ class Predictions:
         )
 
     def without(self, names: Collection[str], reason: str) -> "Predictions":
-        """Returns a copy in which the predictions with these `names` are NaN, with this `reason` as their
-        label. The end-to-end delay becomes NaN too."""
+        """Returns a copy in which the predictions with these `names` are NaN, with this `reason` given for
+        each. The end-to-end delay becomes NaN too."""
 
         def kept(values: dict[str, Floats]) -> dict[str, Floats]:
             return {name: value * np.nan if name in names else value for name, value in values.items()}
@@ -101,8 +101,8 @@ class Predictions:
 
     @cached_property
     def _means(self) -> tuple[list[str], Floats]:
-        """The names of the predictions that `of` returns, and their values by station, program and name. The
-        last row is the mean over all stations."""
+        """The names of the predictions made for each program, and their values by station, program and name.
+        The last row is the mean over all stations."""
         weighted = {name: (values, self.served, self.cached) for name, values in self.delays.items()}
         means = {name: over_stations(*terms) for name, terms in weighted.items()}
         for name, values in self.stages.items():

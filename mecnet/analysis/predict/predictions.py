@@ -1,4 +1,5 @@
-"""Predicts a run's delays and loads from its flows, and labels each as exact, a bound or an approximation."""
+"""Predicts a run's delays and loads from the traffic expected at each place, and labels each as exact, a
+bound or an approximation."""
 
 from bisect import bisect_right
 from dataclasses import replace
@@ -30,7 +31,8 @@ from mecnet.scenario.distributions import can_be_zero
 
 
 def _measured_shares(measured: Measurements, start: float | None) -> Floats:
-    """By station and program, the share that was offloaded: in the phase from `start`, or else in the run."""
+    """By station and program, the share of tasks that was offloaded between `start` and the next event, or
+    without a `start` in the whole run."""
     tally, phases = measured.tally, measured.tally.phases
     in_phase = (
         phases.arrived(bisect_right(phases.starts, start) - 1) if phases and start is not None else None
@@ -48,7 +50,8 @@ def _measured_shares(measured: Measurements, start: float | None) -> Floats:
 
 
 def flows_of(measured: Measurements, start: float | None = None) -> Forecast:
-    """Returns the flows by formula if the policy has one, and otherwise as they were measured."""
+    """Returns the share of each station's tasks that goes to each place: by formula if the policy has one,
+    and otherwise from the measured offloading."""
     seen = _measured_shares(measured, start) if why_no_formula(measured.setup, start) else None
     flows, runs = forecast(measured.setup, start, seen), measured.tally.runs
     if runs and measured.setup.model.arrivals.open and not flows.missing:
@@ -128,7 +131,8 @@ def _under_protocol(measured: Measurements, predictions: Predictions) -> Predict
 
 
 def predict_run(measured: Measurements, start: float | None = None) -> Predictions:
-    """Predicts the whole run from its opening settings, or the steady state of the phase from `start`."""
+    """Predicts the whole run from its opening settings, or the steady state between `start` and the next
+    event."""
     model, flows = measured.setup.model, flows_of(measured, start)
     doubts, cells = Doubts(measured, flows, phase=start is not None), flows.cells
     stations, backhaul = flows.servers[: len(cells)], None
@@ -189,8 +193,8 @@ def predict_run(measured: Measurements, start: float | None = None) -> Predictio
 
 
 def network_labels(measured: Measurements, flows: Forecast) -> dict[str, Label]:
-    """Returns the labels of the predicted flows between places, their transfer times and the delay in the
-    cloud."""
+    """Says whether each of these predictions is exact, and if not why: the tasks sent between places, their
+    transfer times and the delay in the cloud."""
     model, journal, doubts = measured.setup.model, measured.journal, Doubts(measured, flows, phase=False)
     if flows.missing:
         return dict.fromkeys(

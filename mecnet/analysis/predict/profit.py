@@ -1,4 +1,5 @@
-"""The profit that theory expects under the policy in use, factor by factor."""
+"""The profit that theory expects under the policy in use, as tasks × share sent × share paid × mean payment −
+costs."""
 
 import math
 from collections.abc import Sequence
@@ -19,9 +20,9 @@ from mecnet.planning.evictions import eviction_of
 
 
 def _sums(flows: Forecast) -> Floats:
-    """Predicts each station's factors of profit in one round or replication, if these flows held throughout:
-    the tasks that arise, are sent and are paid for, the payments, and the costs. The columns are those of
-    `Takings`."""
+    """Predicts each station's factors of profit in one round or replication, if the traffic in `flows` held
+    throughout: the tasks that arise, are sent and are paid for, the payments, and the costs. The columns are
+    those of `Takings`."""
     setup, plans = flows.setup, [regime.plan for regime in flows.regimes]
     listed = opening_prices(setup) if eviction_of(setup.model) else plans
     prices = np.nan_to_num([*(plan.price for plan in listed), 0 * plans[0].price])[flows.server]
@@ -71,11 +72,11 @@ def planned_profits(setup: Setup) -> list[float] | None:
 
 
 def planned_sums(setup: Setup, phases: Sequence[tuple[float, Forecast]]) -> Floats:
-    """Returns the planned values of the sums that `Takings` measures: a row for each station, and one for
-    all.
+    """Returns the planned numbers of tasks that arise, are sent and are paid for, the payments and the costs:
+    a row for each station, and one for all.
 
-    Each of `phases` is a share of the run's length, with the flows in it. A station that plans again pays for
-    the programs that it adds.
+    Each of `phases` is a share of the run's length, with the predicted traffic in it. A station that plans
+    again pays for the programs that it adds.
     """
     sums, held = np.zeros((len(setup.plans), t.SUMS)), np.array([plan.cached for plan in setup.plans])
     for share, flows in phases:

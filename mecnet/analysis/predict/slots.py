@@ -67,8 +67,9 @@ class OwnUploads:
         return g / 2 + d - waits / (r + unused + d)
 
     def doubt(self, setup: Setup, weakest: float) -> str | None:
-        """Returns the reason why a lone device's mean upload time is not exactly `alone` less `saving`, or
-        None if it is. `weakest` is the device's lowest SNR."""
+        """Returns the reason why a lone device's mean upload time is not exactly a single upload's time less
+        the predicted saving from overlapping uploads that share a grant, or None if it is. `weakest` is the
+        device's lowest SNR."""
         link, process, programs = self.link, self.market.process, np.flatnonzero(self.offload).tolist()
         pattern = link.pattern
         if link.doubt or not programs:

@@ -47,7 +47,8 @@ def _rows(programs: Sequence[PhaseProgram], each: float) -> tuple[Figure, Axes]:
 
 
 def _by_phase(summary: Summary) -> list[PhaseProgram]:
-    """Returns the busiest program's results in each phase, each renamed after the phase's start and end."""
+    """Returns the busiest program's results in each phase (the time between two events), each renamed after
+    the phase's start and end."""
     name, rows = busiest(summary["programs"], 1)[0]["name"], []
     for phase in summary["phases"] or []:
         for program in phase["programs"]:
@@ -58,7 +59,7 @@ def _by_phase(summary: Summary) -> list[PhaseProgram]:
 
 
 def formulas_drawn(summary: Summary) -> list[str]:
-    """Lists the formulas that get a bar beside the measured one."""
+    """Lists the formulas whose predicted edge delay gets a bar beside the measured delay."""
     programs: Sequence[PhaseProgram] = _by_phase(summary) or _offloaded(summary)
     return [key for key in formulas_shown(summary) if any(p["predicted"][key] is not None for p in programs)]
 

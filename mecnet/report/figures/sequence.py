@@ -25,8 +25,8 @@ _Point = tuple[float, float]
 
 
 def _moments(story: Story) -> Floats:
-    """Returns the times of a story's events, in seconds since the task arose. Times that differ only by
-    rounding are merged."""
+    """Returns the times of the events in one task's history (`story`), in seconds since the task arose. Times
+    that differ only by rounding are merged."""
     times = [story["arrival"], story["finish"]]
     times += [time for one in story["messages"] for time in (one["sent"], one["delivered"] or one["sent"])]
     for leg in story["legs"]:
@@ -122,7 +122,8 @@ class _Chart:
                 self.arrow(self.at(place, back), self.at(device, back), _DATA)
 
     def mark_times(self) -> None:
-        """Writes the time of each moment that there is room for."""
+        """Labels the chart's time axis at each of the task's events, unless the label would overlap the
+        previous one."""
         ticks: dict[float, str] = {}
         for height, moment in zip(self.heights.tolist(), self.moments.tolist(), strict=True):
             if not ticks or height - max(ticks) > _LINE:

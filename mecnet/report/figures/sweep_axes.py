@@ -182,7 +182,8 @@ class Sweep:
         return label
 
     def finish(self, figure: Figure, axes: Axes, prediction: str | None, alone: str = "measured") -> Figure:
-        """Draws the x axis and the legend. `alone` names the curve if there is only one."""
+        """Draws the x axis and the legend. `prediction` is the legend's name for any predicted curves, and
+        `alone` names the measured curve if there is only one."""
         axes.set_xlabel(wrapped(self.scale_along(axes), 46))
         others, entries = self.keys[1:], []
         drawn = {line.get_gid() for panel in figure.axes for line in panel.lines}

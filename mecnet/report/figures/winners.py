@@ -55,7 +55,8 @@ def _pooled(sweep: Sweep, measure: str) -> pd.DataFrame:
 
 
 def standings(sweep: Sweep, measure: str) -> dict[tuple[Any, ...], Standing]:
-    """Returns the entrant with the lowest `measure` at each setting of the other swept keys."""
+    """Returns the policy, protocol or controller with the lowest `measure` at each setting of the other swept
+    keys."""
     key, means = role(sweep), _pooled(sweep, measure)
     dropped = (
         _pooled(sweep, "dropped")["mean"] if sweep.has("dropped") and measure != "missed_deadlines" else 0.0
