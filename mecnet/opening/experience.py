@@ -62,7 +62,8 @@ class Experience:
     piloted: tuple[Piloted, ...] = ()
 
     def congestion(self, speed: Floats) -> Floats:
-        """Returns each place's congestion n over all programs, where a cycle takes (1 + n)/`speed`."""
+        """Returns each place's congestion over all programs: the tasks' queueing delay, divided by their time
+        on a core of their own that runs `speed` cycles a second."""
         return np.maximum(ratio(self.delay.sum(axis=1) * speed, self.cycles.sum(axis=1), 1.0) - 1, 0.0)
 
 
@@ -76,8 +77,8 @@ class Witness(Protocol):
 
 
 class TransientRounds:
-    """A `Witness` that predicts a network's round by the `transient` formula, from the tasks that each place
-    is sent."""
+    """Stands in for a pilot run: it predicts the delays and revenue of a network's round by the `transient`
+    formula, from the tasks that each place is sent."""
 
     def __init__(self, scenario: Scenario, markets: tuple[Market, ...]) -> None:
         self._scenario, self._markets, self._routes = scenario, markets, destinations_of(scenario)

@@ -52,9 +52,9 @@ _IDLE = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """A model of the network that is fitted to measurements. At a load x, a place's congestion n for each
-    program is `congestion`·(x/`level`)^`elasticity`, so `level` is the reference load at which `congestion`
-    applies."""
+    """A model of the network that is fitted to measurements. At a load x, a place's congestion (queueing
+    delay divided by the time on an unshared core) for each program is `congestion`·(x/`level`)^`elasticity`,
+    so `level` is the reference load at which `congestion` applies."""
 
     cells: CellStates
     links: Floats
@@ -70,7 +70,8 @@ class Fit:
     """By place and program, the relative congestion to assume where too few tasks were seen to measure it."""
 
     def applied(self, game: FittedGame) -> FittedGame:
-        """Returns a game of the same network with this congestion."""
+        """Returns `game`, a game of the same network, with this fitted relation between each place's load and
+        its congestion."""
         scale = self.congestion / (self.level**self.elasticity)[:, None]
         return replace(game, network=replace(game.network, scale=scale, elasticity=self.elasticity))
 
@@ -84,16 +85,16 @@ class Fit:
         return ((level / self.level) ** self.elasticity)[:, None]
 
     def at(self, level: Floats) -> "Fit":
-        """Returns the same model with these loads as its reference `level`. An idle place keeps its old
-        one."""
+        """Returns the same fitted model of congestion, expressed relative to the loads `level`. An idle place
+        keeps its old reference load."""
         level = np.where(level > _IDLE * self.level, level, self.level)
         return replace(self, congestion=self.congestion * self.growth(level), level=level)
 
 
 @dataclass(frozen=True, eq=False)
 class Learned:
-    """One trial of some prices: the plans that are announced, what devices then meet, and the relative
-    `error` between the two."""
+    """One trial of some prices: the plans that are announced, the delays that devices then meet, and the
+    relative `error` between the announced and the measured delays."""
 
     fit: Fit
     plans: tuple[Plan, ...]
@@ -123,7 +124,8 @@ def _beyond_chance(believed: Floats, met: Floats, tasks: Floats, error: Floats |
 
 
 def _congestion_met(met: Experience, speed: Floats, shape: Floats) -> Floats:
-    """Estimates the congestion n by place and program from the measurements `met`.
+    """Estimates the congestion (queueing delay divided by the time on an unshared core) by place and program
+    from the measurements `met`.
 
     Each program's own estimate is shrunk towards a pooled one: the place's overall congestion, divided among
     programs in the proportions `shape`. The fewer tasks a program had, and the less it differs, the more it
@@ -184,7 +186,8 @@ class Learner:
         return PowerLaw(network).caused(Ties(network, cost).choices(weights).work)
 
     def _first_fit(self, plans: Sequence[Plan], routing: Routing | None) -> Fit:
-        """Returns the model that agrees with what these plans announce."""
+        """Returns the initial model of the network's congestion, which agrees with the δ and stretches that
+        these plans announce."""
         links = np.ones(self._routes.rate.size) * (routing.stretch if routing else 1.0)
         cells = cell_states(self.scenario, self.markets, plans, "queueing")
         cells = replace(cells, lanes=lanes_of(self._routes, links))
@@ -216,7 +219,8 @@ class Learner:
         )
 
     def _expecting(self, fit: Fit, stretch: Floats) -> Fit:
-        """Returns the model for devices that expect these stretches, by link."""
+        """Returns the fitted model of the network for devices that expect `stretch`, which lists each cell's
+        uplink and downlink and then the routes."""
         if np.array_equal(stretch, np.append(fit.cells.stretches, fit.links)):
             return fit
         bands, links = np.split(stretch, [2 * len(self.markets)])
@@ -251,7 +255,8 @@ class Learner:
         return replace(plan, threshold=threshold, offload=shares * plan.cached * bool(market.devices))
 
     def _announced(self, fit: Fit, plans: Sequence[Plan]) -> tuple[tuple[Plan, ...], Routing]:
-        """Returns the plans and routing at the model's equilibrium."""
+        """Returns the plans and routing at the devices' equilibrium in `fit`, the fitted model of the
+        network."""
         game, policy = fit.game, self.model.policy
         plans, routing = fit.cells.published(
             *settle(game, plans, self.offer(plans), self._lanes, policy.flows, policy.follows_plan)
@@ -279,9 +284,10 @@ class Learner:
         aim: float,
         passes: int,
     ) -> Learned:
-        """Iterates towards beliefs that agree with measurement. Each pass announces the model's equilibrium,
-        has the `witness` measure the delays, and moves the model's congestion and stretches towards them. It
-        ends at a relative error of `aim`, or after at most `passes`.
+        """Iterates towards beliefs that agree with measurement. Each pass announces the equilibrium of the
+        fitted model `fit`, has the `witness` (such as a pilot run) measure the delays, and moves the model's
+        congestion and stretches towards them. It ends at a relative error of `aim`, or after at most
+        `passes`.
 
         With `as_told`, the first pass announces `plans` and the routing `told` unchanged.
         """
@@ -313,24 +319,27 @@ class Learner:
     def starting_at(
         self, plans: Sequence[Plan], routing: Routing | None, witness: Witness, aim: float, passes: int
     ) -> Learned:
-        """Returns what devices learn at the prices of these plans, whose beliefs are the first guess."""
+        """Finds, at the prices of these plans, the δ and stretches that agree with what `witness` (such as a
+        pilot run) measures. The plans' own beliefs are the first guess."""
         as_told = self._emulated and self.model.policy.follows_plan
         return self._settled(self._first_fit(plans, routing), plans, routing, as_told, witness, aim, passes)
 
     def again(self, learned: Learned, witness: Witness, aim: float, passes: int) -> Learned:
-        """Returns what devices learn at the same prices as in `learned`, when another witness, such as a
-        longer pilot run, measures the delays."""
+        """Finds again, at the prices of the trial `learned`, the δ and stretches that agree with measurement.
+        Another `witness`, such as a longer pilot run, now measures the delays."""
         return self._settled(learned.fit, learned.plans, learned.routing, True, witness, aim, passes)
 
     def at(self, prices: Floats, near: Learned, witness: Witness, aim: float, passes: int) -> Learned:
-        """Returns what devices learn at other prices, starting from the model that is fitted `near` them."""
+        """Finds, at other `prices`, the δ and stretches that agree with what `witness` (such as a pilot run)
+        measures. It starts from the model that was fitted in the earlier trial `near`."""
         plans = [replace(plan, price=price) for plan, price in zip(near.plans, prices, strict=True)]
         asked = self.offer(plans).price + self._believed(near.fit, near.plans, near.routing)
         return self._settled(self._with_backlog(near.fit, asked), plans, None, False, witness, aim, passes)
 
     def probed(self, learned: Learned, witness: Witness) -> Learned:
-        """Returns `learned` with measurements of how each place's congestion n and its lost payments grow
-        with its load x. It makes one more run, in which some tasks stay on their devices.
+        """Returns the trial `learned` with measurements of how each place's congestion n (queueing delay per
+        second of work) and its lost payments grow with its load x. It makes one more run, in which some tasks
+        stay on their devices.
 
         The slope at the full load is taken from the curve n = a·x/(1 - b·x) through the two points, which is
         exact both for a Poisson stream on one shared core and for tasks that start together.

@@ -69,8 +69,8 @@ def _crowding_cost(learned: Learned) -> Floats:
 
 
 class _Counted:
-    """Wraps witnesses, such as pilot runs, to count their calls as steps of the planning. A repeated call for
-    the same plans reuses the result."""
+    """Wraps the functions that measure plans, such as pilot runs, to count their calls as steps of the
+    planning. A repeated call for the same plans reuses the result."""
 
     def __init__(self, planning: Stage) -> None:
         self.calls, self._planning = 0, planning
@@ -164,8 +164,9 @@ class _Driver:
         return start, search.improved(learner.probed(start, short))
 
     def _alone(self, scenario: Scenario) -> Learned:
-        """Returns the final trial when each station plans for its own devices and ignores its neighbours. The
-        formula's prices are kept unless the stations earn more in all under the searched ones."""
+        """Returns the final plans with their measured delays, when each station plans for its own devices and
+        ignores its neighbours. The formula's prices are kept unless the stations earn more in all under the
+        searched ones."""
         blind = scenario.with_key("network.reach", 0) if self._model.forwarding else scenario
         learner, long = self._learner(scenario), self._witness(scenario, long=True)
         if not (self._emulates or self._model.cloud):
@@ -186,9 +187,9 @@ class _Driver:
         return self._final(learner, best if better else start, long)
 
     def _competing(self, scenario: Scenario) -> tuple[Learned, CompetitionEnd]:
-        """Returns the final trial for competing stations, and how their competition ended. They play best
-        responses in the fitted model, which is measured again at their new prices, until none can gain or the
-        refits are used up."""
+        """Returns competing stations' final plans with their measured delays, and how their competition
+        ended. They play best responses in a model of congestion fitted to measurements, which is measured
+        again at their new prices, until none can gain or the refits are used up."""
         learner, short = self._learner(scenario), self._witness(scenario, long=False)
         model = learner.model
         # The formula's own competition is slow, and is worth it only where its game is the real one.

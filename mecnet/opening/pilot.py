@@ -196,8 +196,8 @@ class _Sums:
         return np.array([takings, totals(group, spared, batches * places), at_cpu]).reshape(3, batches, -1)
 
     def precise(self, rows: list[Floats]) -> bool:
-        """Whether the revenue and the delays are precise enough to end the pilot. `rows` has the result of
-        `add` for each replication so far."""
+        """Whether the revenue and the delays are precise enough to end the pilot. `rows` has the payments and
+        the errors in expected delay, from `add`, for each replication so far."""
         takings, spared, _ = np.concatenate(rows, axis=1)[..., :-1]
         delay, root = self.served[2].reshape(-1, self.programs).sum(axis=1)[:-1], len(rows) ** 0.5
         return bool(
@@ -254,8 +254,9 @@ class PilotRun:
         self._part = scenario.duration / self._duration if self._duration else 1.0
 
     def _played(self, sums: _Sums, traffic: type[Traffic]) -> Floats:
-        """Emulates all of the pilot's rounds or replications. Returns the three arrays of `_Sums.add`, scaled
-        to one round or one whole replication."""
+        """Emulates all of the pilot's rounds or replications. Returns the payments, the expected minus the
+        measured delay, and that difference at the CPU alone. Each is by batch and place, scaled to one round
+        or one whole replication."""
         equipment, batches, rows = Equipment(sums.setup), _BATCHES if self._rounds else 1, []
         for replication in count():
             world = World(equipment, traffic(self._scenario, replication, self._use), self._engine)

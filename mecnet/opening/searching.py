@@ -83,8 +83,9 @@ class PriceSearch:
         return _LEAST_GAIN * self._pooled(learned.met.revenue.sum(axis=1))
 
     def _gains(self, trial: Learned, base: Learned) -> Floats:
-        """Returns each group of stations' gain in profit from `base` to `trial` if it is significant, and
-        otherwise 0. A group's gain also counts if that of all groups together is significant."""
+        """Returns the gain in profit of each group of identical stations from `base` to `trial` if it is
+        significant, and otherwise 0. A group's gain also counts if that of all groups together is
+        significant."""
         if trial.error > max(AGREED, base.error):
             return np.zeros(len(self._leaders))
         new, old = (self._pooled(net_worth(self._learner, each)) for each in (trial, base))
@@ -107,8 +108,9 @@ class PriceSearch:
         return next(tried, None) or self._learn(prices, nearest) or nearest
 
     def _proposal(self, learned: Learned, station: int) -> Floats:
-        """Returns a station's best prices by the formula, with its congestion scaled to the measured delays.
-        It returns the present prices if the formula expects almost no gain."""
+        """Returns a station's best prices by a queueing formula, whose congestion is scaled to the delays
+        measured in the trial `learned`. It returns the present prices if the formula expects almost no gain.
+        """
         learner, plan, game = self._learner, learned.plans[station], learned.fit.game
         market, network, cloud = game.markets[station], game.network, learner.model.cloud
         if not (market.devices and learner.scenario.layout.routes.reachable[station]):
@@ -136,9 +138,9 @@ class PriceSearch:
         return np.where((best.offload * market.popularity > 0) | (not self._recaches), best.price, np.nan)
 
     def _proposed(self, best: Learned) -> Learned:
-        """Repeatedly scales the formula to the latest trial's measured delays, and tries the prices that it
-        then proposes. Stops once two proposals have failed to improve on `best`, or the prices no longer
-        change. Returns the best trial."""
+        """Repeatedly scales a queueing formula to the latest trial's measured delays, and tries the prices
+        that it then proposes. Stops once two proposals have failed to improve on `best`, or the prices no
+        longer change. Returns the best trial."""
         latest, failures = best, 0
         for _ in range(_PROPOSALS):
             prices = np.array([self._proposal(latest, station) for station in self._leaders])[self._group]
@@ -153,7 +155,7 @@ class PriceSearch:
 
     def _along(self, base: Learned, programs: Bools, step: float) -> Learned:
         """Returns the best trial of a line search that multiplies these programs' prices by one factor for
-        each group of stations."""
+        each group of identical stations."""
         trials, least = [base], self._least(base)
         selling = self._pooled(base.met.revenue @ programs) > 0
         steps, ahead = [0.0 * selling], step * selling
@@ -191,7 +193,8 @@ class PriceSearch:
         return self.best_of(best, [trial]) if trial else best
 
     def improved(self, start: Learned) -> Learned:
-        """Returns the best trial found, which is `start` unless another was seen to earn more."""
+        """Searches for better caches and prices than those of the trial `start`. Returns the best trial,
+        which is `start` unless another was measured to earn more."""
         best = self._proposed(start)
         for sweep in range(_SWEEPS):
             before = best

@@ -126,7 +126,8 @@ class Survey:
         return None if trace is None or trace.workload is None or rows is None else trace.workload[rows]
 
     def _power(self, crowd: Crowd) -> int:
-        """Returns log₂ of the number of tasks to sample for each of a crowd's priors.
+        """Returns log₂ of the number of tasks to sample for each prior of a `crowd`, the devices of one
+        station.
 
         If one set of priors can serve every station, they get up to about 4 million samples over all
         programs. A crowd that needs priors of its own gets about 512 samples for each device, within limits.
@@ -187,7 +188,8 @@ class Survey:
 
     def _traced(self, seen: Sightings) -> tuple[Floats, list[tuple[Sightings, Ints]], float]:
         """Estimates a station's demand from the trace's history, the part known when it plans. Returns the
-        programs' popularities, each program's `Sightings` and rows of the trace, and `KnownDemand.known`.
+        programs' popularities, each program's devices with their positions (`Sightings`) and its rows of the
+        trace, and the history's rate of tasks divided by the whole trace's.
 
         A program with no task in the history gets a popularity of 0. In case it is requested later, its tasks
         are assumed to resemble the history's tasks as a whole.
@@ -223,8 +225,8 @@ class Survey:
         return self._theta is not None
 
     def cases(self, crowd: Crowd, program: int) -> tuple[Sightings, int, Ints | None] | None:
-        """Returns the arguments with which a `Sampler` draws a program's tasks in a crowd, or None if it has
-        none."""
+        """Returns the arguments with which a `Sampler` draws a program's tasks on one station's devices
+        (`crowd`), or None if they have none."""
         if not len(crowd.sightings):
             return None
         if crowd not in self._latest:
@@ -235,12 +237,14 @@ class Survey:
         return seen, program, rows if seen.rows is None else None
 
     def tasks(self, crowd: Crowd, program: int, power: int) -> Valuations | None:
-        """Draws about 2**power equally likely tasks of a program in a crowd. Returns None if it has none."""
+        """Draws about 2**power equally likely tasks of a program on one station's devices (`crowd`). Returns
+        None if they have none."""
         cases = self.cases(crowd, program)
         return CrowdSample(self._sampler, cases[0], power)(*cases[1:]) if cases else None
 
     def __call__(self, crowd: Crowd) -> KnownDemand:
-        """Returns the crowd's demand. Each row of a trace keeps its own device, program, sizes and place."""
+        """Returns the popularities, workloads and priors of the tasks of one station's devices (`crowd`).
+        Each row of a trace keeps its own device, program, sizes and place."""
         popularity, parts, known = self._parts(crowd)
         made: dict[int, dist.Samples] = {}
         workloads = tuple(self._workload(program, rows, made) for program, (_, rows) in enumerate(parts))

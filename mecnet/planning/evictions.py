@@ -116,7 +116,8 @@ class LeastRecent(Eviction):
 
 
 class LeastFrequent(Eviction):
-    """LFU, which counts a program's tasks whether or not it is held, and forgets them over `memory`."""
+    """LFU, which counts a program's tasks whether or not it is cached. Old tasks are forgotten exponentially,
+    with the time constant `memory`."""
 
     def see(self, seen: HeardTasks) -> None:
         super().see(seen)
@@ -139,13 +140,14 @@ class LeastFrequent(Eviction):
 
 
 def _credit(size: Floats, penalty: Floats) -> Floats:
-    """Returns each program's penalty per unit of size. If no program has a penalty, each counts as 1."""
+    """Returns each program's `penalty`, the cost of installing it again, per unit of size. If no program has
+    a penalty, each counts as 1."""
     return (penalty if penalty.any() else 1.0) / np.where(size > 0, size, 1.0)
 
 
 class GreedyDual(Eviction):
-    """GreedyDual-Size (Cao and Irani, 1997). A task sets its program's score to the last victim's, plus the
-    program's penalty over its size. With equal ratios it is LRU."""
+    """GreedyDual-Size (Cao and Irani, 1997). A task sets its program's score to that of the last program
+    evicted, plus the program's cost of installation divided by its size. With equal ratios it is LRU."""
 
     def __init__(self, size: Floats, penalty: Floats, memory: float) -> None:
         super().__init__(size, penalty, memory)
@@ -165,10 +167,10 @@ class GreedyDual(Eviction):
         """Returns each program's share of the time in the cache, and whether that is exact.
 
         As in Che's approximation for LRU, a program is assumed to stay for a fixed time after its last
-        request. Here that time has two parts. One is proportional to the program's penalty over its size. The
-        other is common to all programs, because only a miss evicts, so even a program with no penalty stays
-        until the next miss. The common part is the median time to the next miss, which fits emulations better
-        than the mean.
+        request. Here that time has two parts. One is proportional to the program's `penalty` (its cost of
+        installation) over its size. The other is common to all programs, because only a miss evicts, so even
+        a program with no penalty stays until the next miss. The common part is the median time to the next
+        miss, which fits emulations better than the mean.
         """
         from scipy.optimize import brentq
 
@@ -182,8 +184,9 @@ class GreedyDual(Eviction):
             return rates
 
         def excess(common: float) -> float:
-            """Returns the expected number of misses during the common part of a stay, minus ln 2. It is 0
-            when that part equals the median time to the next miss."""
+            """Returns the expected number of misses during the part of a program's time in the cache that is
+            the same for all programs, minus ln 2. It is 0 when that part equals the median time to the next
+            miss."""
             rates = weighted(common)
             stay = _stay(rates, size, filled)
             return common * stay * float(rate @ np.exp(-rates * stay)) - math.log(2)

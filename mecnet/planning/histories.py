@@ -72,8 +72,8 @@ class _Timetable(NamedTuple):
     """When the sampled tasks arise. Arrays have an entry for each task, unless they say otherwise."""
 
     sighting: Ints
-    """For each sampled device, the index of the crowd's sighting that it stands for. Devices past the end of
-    this array are the antithetic twins of the first ones."""
+    """For each sampled device, the index of the real device and position (a sighting) that it stands for.
+    Devices past the end of this array are the antithetic twins of the first ones."""
     device: Ints
     gap: Floats
     time: Floats
@@ -199,7 +199,7 @@ class _HistorySampler:
         return _Timetable(sighting, *columns, part, None, 2 * mean.sum(), cut_short, uneven)
 
     def _replays(self, rate: float, size: int) -> _Timetable:
-        """Replays a trace's history until there are about `size` tasks."""
+        """Replays the part of a trace that is known at planning time until there are about `size` tasks."""
         scenario, seen, trace = self._scenario, self._crowd.sightings, self._scenario.trace
         assert trace is not None
         rows = np.flatnonzero(trace.time < scenario.history)
@@ -283,8 +283,8 @@ def _histories(sampler: _HistorySampler, popularity: bytes, rate: float, size: i
 
 
 class DeviceSurvey:
-    """Makes the `QueuedDevices` of each station's crowd of devices. Crowds with the same devices share
-    one."""
+    """Makes each station's `QueuedDevices`, which samples its devices' tasks for the theory of device queues.
+    Stations with identical devices share one."""
 
     def __init__(self, scenario: Scenario, model: Model) -> None:
         self._scenario, self._model = scenario, model
@@ -305,8 +305,8 @@ class DeviceSurvey:
         return task_sources(scenario), sizes, listed, times, crowd.key, len(crowd.sightings)
 
     def __call__(self, crowd: Crowd, rate: float) -> QueuedDevices | None:
-        """Returns the crowd's `QueuedDevices`, or None if devices have no queues or the station has no
-        devices."""
+        """Returns the sampler of task histories for one station's devices (`crowd`), or None if devices have
+        no queues or the station has no devices."""
         scenario, seen = self._scenario, crowd.sightings
         if not self._model.device_queues or not len(seen):
             return None

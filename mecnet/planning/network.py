@@ -33,9 +33,9 @@ _TOLERANCE = 1e-3
 
 
 class _Games:
-    """A network's game with its tasks grouped into many classes (`fine`) or into few (`coarse`), which is
-    quicker to solve. Each is built on first use, and they are one object if the two numbers of classes are
-    equal."""
+    """A network's game with its tasks grouped into many classes of similar size (`fine`) or into few
+    (`coarse`), which is quicker to solve. Each is built on first use, and they are one object if the two
+    numbers of classes are equal."""
 
     def __init__(self, scenario: Scenario, cells: CellStates, held: Floats | None) -> None:
         self._build = cache(lambda classes: build_game(scenario, cells, classes, held))
@@ -48,13 +48,13 @@ class _Games:
 
     @property
     def rough(self) -> NetworkGame:
-        """The game in few classes, made from a small sample of tasks."""
+        """The network's game with its tasks in a few classes of similar size, made from a small sample."""
         return self._build(self._coarse)
 
     @property
     def coarse(self) -> NetworkGame:
-        """The most exact game that has few classes: `fine` if no program's tasks need several classes, and
-        otherwise `rough`."""
+        """The most exact version of the network's game that is still quick to solve: `fine` if no program's
+        tasks need dividing by size, and otherwise `rough`, which divides them into only a few classes."""
         return self.rough if self.rough.network.selective else self.fine
 
 
@@ -256,7 +256,8 @@ def _opening(market: Market, listed: Plan, cached: Bools) -> Plan:
 def _with_cold_starts(
     scenario: Scenario, cells: CellStates, first: Sequence[Plan], rule: type[Eviction]
 ) -> tuple[tuple[Plan, ...], Routing]:
-    """Plans for stations that install a program at a miss, and so offer each one for a share of the time.
+    """Plans for stations that install a program at a cache miss, and so offer each one for a share of the
+    time.
 
     A station without devices hears of no miss, and keeps its `first` cache.
     """

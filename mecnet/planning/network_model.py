@@ -1,4 +1,5 @@
-"""The game across stations, from the scenario: its classes of tasks, their routes, and the servers."""
+"""The game across stations, from the scenario: its classes of similar tasks, their routes, and the
+servers."""
 
 from dataclasses import replace
 from functools import cache, lru_cache, partial
@@ -37,14 +38,15 @@ _survey_of, _crowds_of = lru_cache(maxsize=1)(Survey), lru_cache(maxsize=1)(crow
 
 
 def class_count(scenario: Scenario, most: int) -> int:
-    """Returns how many classes a program's tasks at a station may have, up to `most`. A larger network gets
-    fewer."""
+    """Returns into how many classes of similar size a program's tasks at a station may be divided, up to
+    `most`. A larger network gets fewer."""
     room = _ENTRIES // (int(destinations_of(scenario).first[-1]) * len(scenario.known.names))
     return min(1 << max(room.bit_length() - 1, 3), most)
 
 
 class _Classifier:
-    """Divides a program's tasks at a station into classes, where their transfer times differ."""
+    """Divides a program's tasks at a station into classes of similar size, where their backhaul times per
+    cycle differ."""
 
     def __init__(self, scenario: Scenario, cells: CellStates, most: int) -> None:
         markets, self._stretches = cells.seen, cells.stretches
@@ -87,8 +89,8 @@ class _Classifier:
         return self._classes(drawn.workload, drawn.bits, curve, self._count, drawn.continuous).with_mean(mean)
 
     def _queued(self, station: int, program: int, sample: TaskSample, mean_theta: float) -> Classes:
-        """Makes classes from the sampled tasks of devices with queues, whose θ includes the queueing delay at
-        the device."""
+        """Divides the sampled tasks of devices with queues into classes of similar size. Their θ includes the
+        queueing delay at the device."""
         assert sample.download_time is not None and sample.bits is not None
         theta = self._stretched(
             station, sample.theta, sample.workload, sample.band_time, sample.download_time
@@ -121,8 +123,8 @@ class _Classifier:
 
 
 def lanes_of(routes: Destinations, stretch: Floats | float = 1.0) -> Lanes:
-    """Returns the routes as arrays by lane (an origin's nth route) and origin, for devices that expect this
-    stretch of each route's transfers."""
+    """Returns each route's server, round-trip delay and time per bit, as arrays by the route's number at its
+    station and by station. Devices expect transfers to take `stretch` times as long as on idle links."""
     counts = np.diff(routes.first)
     lane = np.arange(counts.max())[:, None]
     route = routes.first[:-1] + np.where(lane < counts, lane, 0)
@@ -134,7 +136,8 @@ def lanes_of(routes: Destinations, stretch: Floats | float = 1.0) -> Lanes:
 
 
 def transfer_times(lanes: Lanes, origin: Ints, workload: Floats, bits: Floats) -> Floats:
-    """Returns the backhaul's seconds per cycle, by lane, for classes of these origins and sizes."""
+    """Returns the backhaul's seconds per cycle for tasks with these home stations (`origin`), cycles and
+    bits. There is a row for each of a station's routes, which `lanes` describes."""
     _, there_and_back, per_bit = lanes
     times: Floats = (there_and_back[:, origin] + per_bit[:, origin] * bits) / np.maximum(workload, 1e-9)
     return times
@@ -163,8 +166,8 @@ def _uploads(markets: tuple[Market, ...]) -> Floats:
 
 
 def build_network(scenario: Scenario, cells: CellStates, classes: int) -> tuple[Network, tuple[Market, ...]]:
-    """Returns the network and the markets of its servers. A program's tasks at a station form at most
-    `classes` classes."""
+    """Returns the network and the markets of its servers. A program's tasks at a station are divided by size
+    into at most `classes` groups."""
     cloud, programs = Model(scenario).cloud, len(scenario.known.names)
     markets, classifier = cells.seen, _Classifier(scenario, cells, classes)
     pairs = [(s, j) for s, market in enumerate(markets) if market.devices for j in range(programs)]
@@ -215,8 +218,8 @@ def build_network(scenario: Scenario, cells: CellStates, classes: int) -> tuple[
 def build_game(
     scenario: Scenario, cells: CellStates, classes: int, held: Floats | None = None
 ) -> NetworkGame:
-    """Builds the network's game. Where programs are installed at a miss, `held` is the share of the time that
-    each station caches each program."""
+    """Builds the network's game. Where programs are installed at a cache miss, `held` is the share of the
+    time that each station caches each program."""
     network, servers = build_network(scenario, cells, classes)
     if held is not None:
         network = network.intermittent(np.vstack([held, np.ones(network.programs)]), _ENTRIES)

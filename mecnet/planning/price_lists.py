@@ -1,4 +1,4 @@
-"""The prices of a station that installs a program at every miss, and how long installations take."""
+"""The prices of a station that installs a program at every cache miss, and how long installations take."""
 
 import math
 from collections.abc import Sequence
@@ -40,8 +40,8 @@ def long_run(market: Market, rule: type[Eviction], times: Floats) -> tuple[Float
 
 
 def installing(misses: Floats, held: Floats, times: Floats) -> tuple[float, float]:
-    """Returns the mean number of programs that are being installed, and the share of misses that install
-    nothing.
+    """Returns the mean number of programs that are being installed, and the share of cache misses that
+    install nothing.
 
     `misses` is each program's rate of misses. Installations are modelled as an M/M/1 queue with one slot for
     each program that the cache holds, since a program that is being installed is never evicted.

@@ -71,7 +71,8 @@ class _Samples:
 
 
 class Uploader:
-    """Makes the `Uploads` of each station's crowd of devices. They do not depend on any other station."""
+    """Makes each station's `Uploads`, which samples its devices' tasks and their upload times. They do not
+    depend on any other station."""
 
     def __init__(self, scenario: Scenario, survey: Survey) -> None:
         self._scenario, self._samples = scenario, _Samples(scenario, survey)
@@ -82,7 +83,8 @@ class Uploader:
         self._made: dict[tuple[str, int], Uploads] = {}
 
     def __call__(self, crowd: Crowd) -> Uploads | None:
-        """Returns the crowd's `Uploads`, or None for a station that gets no tasks."""
+        """Returns the sampler of tasks and upload times for one station's devices (`crowd`), or None for a
+        station that gets no tasks."""
         if not len(crowd.sightings):
             return None
         if (kind := (crowd.key, round(crowd.devices).bit_length())) not in self._made:
@@ -90,8 +92,8 @@ class Uploader:
         return self._made[kind]
 
     def _make(self, crowd: Crowd, scale: int) -> Uploads:
-        """Returns the `Uploads` of a crowd, with samples sized for fewer than 2**scale devices. A network's
-        small stations get smaller samples."""
+        """Returns the sampler of tasks and upload times for one station's devices (`crowd`), with samples
+        sized for fewer than 2**scale devices. A network's small stations get smaller samples."""
         scenario, lone = self._scenario, len(self._scenario.layout.names) == 1
         # Under a radio as few as 1% may offload. A large catalogue shares the points out.
         finest = (17 if self._radio else 15) if lone else min(max(scale + 5, 11), 17)

@@ -28,8 +28,8 @@ class QueuedDemand(NamedTuple):
     to."""
 
     samples: list[TaskSample] | None
-    """Each program's sampled tasks, whose θ includes the queueing delays at the device but not the stretch.
-    None if the queues make no difference."""
+    """Each program's sampled tasks, whose θ includes the queueing delays at the device but not the stretch of
+    a shared band. None if the queues make no difference."""
     wait: Floats
     """By program, the mean wait of a task on its device."""
     saving: Floats

@@ -47,7 +47,7 @@ class Outlets(NamedTuple):
     """Where a station's devices can send a task: a row for each place, and a column for each program."""
 
     asked: Floats
-    """The cost of a cycle, δ + π. It is infinite where the program is not on offer."""
+    """The cost of a cycle, δ plus the price. It is infinite where the program is not on offer."""
     delay: Floats
     """By place, the fixed delay of the round trip, in seconds."""
     per_bit: Floats

@@ -126,8 +126,9 @@ def lindley(
 def sent_shares(
     sums: Floats, exact_offload: Floats, exact_work: Floats, known: Bools, shares: Floats
 ) -> None:
-    """Writes three rows of `shares` from `lindley`'s sums: the share of each program's tasks that is sent,
-    the share of its cycles, and the part of those cycles that is not dropped.
+    """Writes three rows of `shares` from `sums`, the totals over the sampled tasks of devices with queues:
+    the share of each program's tasks that is sent, the share of its cycles, and the part of those cycles that
+    is not dropped.
 
     Where the exact shares without queues are `known`, the sample only supplies the difference that queues
     make.

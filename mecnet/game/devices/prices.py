@@ -1,8 +1,9 @@
 """The best cache and prices, and the devices' equilibrium, when devices have queues.
 
 A higher price lengthens the backlog on the devices, which sends more tasks back to the station, so no fixed
-prior describes the demand. The devices' response depends only on the thresholds, so the search runs over
-those, and each price is its threshold minus δ. Nothing is proven, so the plans have no gap.
+prior describes the demand. The devices' response depends only on the thresholds (δ plus price, which θ must
+reach), so the search runs over those, and each price is its threshold minus δ. Nothing is proven, so the
+plans have no optimality gap.
 """
 
 import math
@@ -46,8 +47,8 @@ _PROHIBITIVE = 1e3
 
 
 class Candidate(NamedTuple):
-    """A plan under trial: the devices' response to some thresholds, with the resulting δ, prices and
-    profit."""
+    """A plan under trial: the devices' response to some thresholds (the θ that a task needs to offload), with
+    the resulting δ, prices and profit."""
 
     response: Response
     cached: Bools
@@ -65,7 +66,7 @@ def _best(*trials: Candidate) -> Candidate:
 class QueuedGame:
     """Solves a market with device queues under one belief. With `uniform`, all programs have one price.
 
-    Each set of thresholds tried advances the progress stage `trials`.
+    Each set of offloading thresholds tried advances the progress stage `trials`.
     """
 
     def __init__(self, market: Market, belief: str, trials: Stage, *, uniform: bool) -> None:
@@ -99,9 +100,9 @@ class QueuedGame:
         return game, game.delta(point)
 
     def _trial(self, threshold: Floats, tie: Floats, price: Floats | None = None) -> Candidate:
-        """Returns the candidate, with its δ and profit, in which devices offload at these thresholds. Without
-        a `price`, each program's price is its threshold minus δ, or the mean of those under uniform pricing.
-        """
+        """Returns the trial plan, with its δ and profit, in which a task offloads if its θ reaches its
+        program's `threshold`. Without a `price`, each program's price is its threshold minus δ, or the mean
+        of those under uniform pricing."""
         self._trials.advance()
         response, cached = self._respond(threshold, tie), np.isfinite(threshold)
         game, delta = self._believing(response)
@@ -118,9 +119,9 @@ class QueuedGame:
         return Candidate(response, cached, delta, price, revenue, profit if price.min() >= 0 else -math.inf)
 
     def _moved(self, start: Candidate, moved: Bools, factor: float) -> Candidate:
-        """Returns the candidate in which the thresholds of the `moved` programs are those of `start` times
-        `factor`. Under a uniform price, only the lowest of them is multiplied, and the others shift by the
-        same amount."""
+        """Returns the trial plan in which the offloading thresholds (δ plus price) of the `moved` programs
+        are those of `start` times `factor`. Under a uniform price, only the lowest of them is multiplied, and
+        the others shift by the same amount."""
         threshold = start.response.threshold
         shift = (factor - 1) * (threshold[moved].min() if self._uniform else threshold[moved])
         threshold = threshold.copy()
@@ -130,8 +131,8 @@ class QueuedGame:
     def _along(
         self, start: Candidate, moved: Bools, step: float, tolerance: float, *, far: bool = False
     ) -> Candidate:
-        """Returns the most profitable candidate found by multiplying the `moved` programs' thresholds by one
-        factor.
+        """Returns the most profitable plan found by multiplying the `moved` programs' offloading thresholds
+        (δ plus price) by one factor.
 
         It steps down and up by the factor `step` while the profit rises, and then refines the peak. With
         `far` it continues upwards past a dip, to the high prices that overloaded devices would pay.
@@ -163,8 +164,8 @@ class QueuedGame:
                 yield np.isin(np.arange(cached.size), part)
 
     def _climbed(self, best: Candidate, sweeps: int = _SWEEPS) -> Candidate:
-        """Improves a candidate by rescaling the thresholds of one group of programs after another, and then
-        of all together, until that gains little."""
+        """Improves a trial plan by rescaling the offloading thresholds (δ plus price) of one group of
+        programs after another, and then of all together, until that gains little."""
         for sweep in range(sweeps * bool(best.cached.any())):
             before = best.profit
             for group in self._groups(best.cached):
@@ -175,9 +176,10 @@ class QueuedGame:
         return best
 
     def _priced(self, cached: Bools, *, differ: bool = True) -> Candidate:
-        """Returns the best candidate for a cache from up to two line searches. In the first, all programs
-        have the same threshold per cycle. In the second they have the same threshold per task, which is tried
-        only if `differ` is set, prices may differ by program, and the workloads are far apart."""
+        """Returns the best plan for a cache from up to two line searches. In the first, all programs have the
+        same offloading threshold (δ plus price) per cycle. In the second they have the same threshold per
+        task, which is tried only if `differ` is set, prices may differ by program, and the workloads are far
+        apart."""
         if not cached.any():
             return self._idle
         workload = self._market.workload
@@ -188,10 +190,10 @@ class QueuedGame:
         return _best(*(self._along(start, cached, 2.5, 0.1, far=True) for start in starts))
 
     def _rivals(self, best: Candidate, everything: Candidate) -> Iterator[Candidate]:
-        """Yields candidates whose caches differ from `best`'s by a program or two, each at roughly its best
+        """Yields trial plans whose caches differ from `best`'s by a program or two, each at roughly its best
         prices, the most promising first.
 
-        `everything` is a candidate with all programs on offer, which says what an uncached one might earn.
+        `everything` is a plan with all programs on offer, which says what an uncached one might earn.
         """
         market, cached = self._market, best.cached
         worth = np.where(cached, best.revenue, everything.revenue) - market.cost
@@ -216,9 +218,9 @@ class QueuedGame:
         """Estimates how much more the cache of `rival` could earn at prices of its own, to decide whether
         searching for them is worth while.
 
-        `rival` was tried at the thresholds of `best`, which are optimal for a similar cache. Profit is flat
-        near an optimum, so the gain is about the revenue times the square of the relative difference between
-        the two candidates' sales and δ.
+        `rival` was tried at the offloading thresholds of `best`, which are optimal for a similar cache.
+        Profit is flat near an optimum, so the gain is about the revenue times the square of the relative
+        difference between the two plans' sales and δ.
         """
         cycles = self._game.queue.cycles * best.response.work
         if not cycles.any() or rival.profit == -math.inf:
@@ -266,8 +268,8 @@ class QueuedGame:
         return _best(self._idle, self._climbed(trials[best.cached.tobytes()]))
 
     def _consulted(self, trial: Candidate) -> tuple[Floats, float]:
-        """Evaluates the belief's slow formula once. Returns the scale that makes the stand-in formula agree
-        with it, and the stand-in's present relative error in δ."""
+        """Evaluates the belief's slow formula once. Returns the scale that makes the search's quick formula
+        agree with it, and the quick formula's present relative error in δ."""
         response = trial.response
         queue = Queue(self._respond.responder.sent_market(response))
         delta = self._floor * (1 + type(self._formula)(queue).congestion(queue.demand.at(response.offload)))
@@ -283,8 +285,8 @@ class QueuedGame:
         return np.maximum(self._scale * ratio(waited, expected * (cycles > 0), pooled), 1e-9), error
 
     def _agreed(self, solve: Callable[[], Candidate], passes: int) -> tuple[Candidate, bool]:
-        """Repeats `solve`, rescaling the stand-in formula until its δ matches the slow formula's. Returns the
-        result, and whether the two agree."""
+        """Repeats `solve`, rescaling the search's quick formula until its δ matches that of the belief's own,
+        slow formula. Returns the result, and whether the two agree."""
         if not self._consults:
             return solve(), True
 
@@ -334,8 +336,9 @@ class QueuedGame:
         return trial
 
     def _reported(self, solve: Callable[[Candidate], Candidate], rough: Candidate) -> Plan:
-        """Makes the final plan. It refines the `rough` candidate with `solve`, until any stand-in formula
-        agrees with the belief's own, and checks that each threshold equals the price plus δ."""
+        """Makes the final plan. It refines the `rough` plan with `solve`, until any quick formula used in the
+        search agrees with the belief's own, and checks that each offloading threshold equals the price plus
+        δ."""
         trial, agreed = self._agreed(lambda: solve(rough), 12)
         response, cached = trial.response, trial.cached
         cycles = self._game.queue.cycles * response.work
@@ -360,8 +363,7 @@ class QueuedGame:
         )
 
     def equilibrium(self, price: Floats) -> Plan:
-        """Returns the devices' equilibrium (Stage II), at prices that are NaN for the programs not on
-        offer."""
+        """Returns the devices' equilibrium at prices that are NaN for the programs not on offer."""
         rough = self._equilibrium(price, None)
         self._respond = self._respond.finer(rough.response)
         return self._reported(lambda near: self._equilibrium(price, near), rough)
@@ -378,8 +380,7 @@ class QueuedGame:
         return self._is_light(self._trial(blind.threshold, blind.tie))
 
     def optimum(self, blind: Plan, method: str | None, seed: int = 0) -> Plan:
-        """Returns the best cache and prices found (Stage I), starting from the `blind` plan made without
-        queues.
+        """Returns the best cache and prices found, starting from the `blind` plan made without queues.
 
         The cache is kept if `method` is None, or is a baseline that takes no notice of demand.
         """

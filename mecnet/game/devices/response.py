@@ -1,4 +1,4 @@
-"""What devices with queues offload at given thresholds.
+"""What devices with queues offload at given thresholds: the θ that a task of each program needs to offload.
 
 Once the thresholds are fixed, a device's two queues do not depend on the station's CPU, so one pass over
 sampled histories gives each program's share. The prior's exact share is then corrected by the difference that
@@ -35,8 +35,8 @@ _NOTHING = np.zeros(1)
 
 
 class Surroundings(NamedTuple):
-    """The conditions, other than the thresholds, that a device's queues depend on. Each is one mean for all
-    tasks."""
+    """The conditions, other than the cost of offloading, that a device's queues depend on. Each is one mean
+    for all tasks."""
 
     stretch: float = 1.0
     """The stretch that devices expect of the uplink."""
@@ -47,14 +47,14 @@ class Surroundings(NamedTuple):
     refused: float = 0.0
     """The share of the tasks sent that find the station full, and run on their device after all."""
     congestion: float = 0.0
-    """The real congestion n at the station's CPU, which decides whether a task that may be dropped ends in
-    time."""
+    """The real queueing delay at the station's CPU per second of work. It decides whether a task that may be
+    dropped ends in time."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Response:
-    """What devices with queues offload at given thresholds and tie probabilities. Arrays have one entry for
-    each program."""
+    """What devices with queues offload when a task needs a θ of `threshold`, and one with exactly that θ
+    offloads with probability `tie`. Arrays have one entry for each program."""
 
     threshold: Floats
     tie: Floats
@@ -105,8 +105,8 @@ class Response:
 
 
 class Responder:
-    """Works out what devices with queues offload at any thresholds, from one fixed sample of their tasks.
-    Tasks that arise before `since` are not counted."""
+    """Works out what devices with queues offload at any thresholds of θ, from one fixed sample of their
+    tasks. Tasks that arise before `since` are not counted."""
 
     def __init__(self, market: Market, size: int | None = None, since: float = 0.0) -> None:
         assert market.queues is not None and isinstance(market.process, Open)
@@ -147,7 +147,9 @@ class Responder:
         return Responder(self.market, size, self._since) if size > self._size else self
 
     def _run(self, threshold: Floats, tie: Floats, around: Surroundings, elsewhere: Floats) -> Floats:
-        """Returns the sums of `lindley`, with a row for each kind of sum."""
+        """Plays the sampled tasks through their devices' queues at these thresholds of θ. Returns the totals
+        (tasks, cycles, queueing delays and so on), with a row for each total and a column for each program.
+        """
         drawn, terms = self.histories, np.empty((threshold.size, 3))
         terms[:, 0], terms[:, 1], terms[:, 2] = threshold, tie, self._patience
         sums = np.zeros((threshold.size, columns.COLUMNS))
@@ -176,8 +178,8 @@ class Responder:
         return demand.at(offload) if self._dependent else Point(offload, offload, threshold)
 
     def __call__(self, threshold: Floats, tie: Floats, around: Surroundings) -> Response:
-        """Returns what the devices do at these thresholds. An infinite one means that a program is not on
-        offer."""
+        """Returns what the devices offload when a task's θ must reach its program's `threshold`. An infinite
+        threshold means that a program is not on offer."""
         sums = self._run(threshold, tie, around, self._elsewhere)
         known = np.isfinite(threshold) & (self._devices.heed_backlog and not self._devices.elsewhere)
         exact, shares = self._without_queues(np.where(known, threshold, 0.0), tie), np.empty((3, tie.size))
@@ -254,7 +256,8 @@ class Responder:
         return replace(plain, workloads=workloads, uploads=uploads)
 
     def matching(self, offload: Floats, around: Surroundings) -> Response:
-        """Returns the response at thresholds that send about these shares of the tasks."""
+        """Returns the devices' response at the thresholds of θ under which they send about the share
+        `offload` of each program's tasks."""
         market, ones = self.market, np.ones(offload.size)
         covered = np.isfinite(self.histories.upload_time)
         if not self._devices.heed_backlog:

@@ -25,8 +25,8 @@ _OVERLOADED = 1e3
 
 
 class Feedback:
-    """Finds the devices' response to thresholds, together with the stretch, channel wait, refusals and
-    congestion that this response itself causes.
+    """Finds what devices with queues offload at given thresholds of θ, together with the stretch, channel
+    wait, refusals and congestion that this offloading itself causes.
 
     Devices expect the `stretch` given. Without one, they expect the stretch that they cause.
     """
@@ -42,7 +42,8 @@ class Feedback:
         self._matters = bool(shared or self._channels or self._drops or market.admission is not None)
         self._last, self._lengths = np.ones(5), np.ones(5)
         self._settled: deque[tuple[float, Floats]] = deque(maxlen=_RECALLED)
-        """For the latest responses, the share that would be sent without queues, and the factors."""
+        """For the latest solutions, the share that would be sent without queues, and the fixed point's
+        unknowns."""
 
     def finer(self, response: Response) -> "Feedback":
         """Returns a `Feedback` on a sample that is large enough to report this response precisely."""
@@ -51,8 +52,9 @@ class Feedback:
         return finer
 
     def _surroundings(self, factors: Floats) -> Surroundings:
-        """Returns the surroundings that the fixed point's five `factors` encode. They are the two stretches,
-        1 + the wait for a channel, 1/(1 - the refused share), and 1 + the CPU's congestion."""
+        """Returns the conditions of the devices' queues that the fixed point's five `factors` encode. They
+        are the two stretches, 1 + the wait for a channel, 1/(1 - the refused share), and 1 + the CPU's
+        congestion."""
         up, down, channel_wait, refusals, slowdown = factors.tolist()
         expected = self._stretch or Stretch(up, down)
         real = up if self._market.uplink else expected.uplink
@@ -88,8 +90,9 @@ class Feedback:
         return factors
 
     def _guess(self, share: float) -> Floats:
-        """Returns factors to start the fixed point from. They are interpolated from the two earlier solutions
-        whose offloaded share without queues is nearest to `share`."""
+        """Returns starting values for the fixed point of the stretches, channel wait, refusals and
+        congestion. They are interpolated from the two earlier solutions whose offloaded share without queues
+        is nearest to `share`."""
         nearest = sorted(self._settled, key=lambda settled: abs(settled[0] - share))
         if len(nearest) < 2:
             return self._last
@@ -119,7 +122,8 @@ class Feedback:
         return response
 
     def matching(self, offload: Floats) -> Response:
-        """Returns the response at thresholds that send these shares of the tasks."""
+        """Returns the devices' response at the thresholds of θ under which they send the share `offload` of
+        each program's tasks."""
         response = self.responder.matching(offload, self._surroundings(self._last))
         if self._matters:
             response = self.responder.matching(offload, self(response.threshold, response.tie).surroundings)

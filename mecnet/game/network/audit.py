@@ -2,9 +2,9 @@
 plan for every offer tried.
 
 The search for best responses uses a fast model that can mislead. That model holds the congestion's scale
-factors and the cells' stretches and backlogs fixed, groups the tasks into few classes, and splits tied tasks
-among stations where a full plan keeps them at their own. This check therefore uses the model's best prices
-only as a starting point, and compares all prices by the profit of their full plans.
+factors and the cells' stretches and backlogs fixed, groups similar tasks into a few classes, and splits tied
+tasks among stations where a full plan keeps them at their own. This check therefore uses the model's best
+prices only as a starting point, and compares all prices by the profit of their full plans.
 """
 
 from collections.abc import Callable
@@ -21,11 +21,11 @@ Profits = Callable[[Floats], Floats]
 _TOGETHER, _APART = (-0.2, -0.05, 0.05, 0.2), (-0.05, 0.05)
 _REFINEMENTS, _ROUNDS = 8, 3
 FEWEST_PLANS = len(_TOGETHER) + 1
-"""About the fewest plans that the check of one station takes."""
+"""Roughly the fewest full plans of the network that it takes to check one station's possible gain."""
 
 
 class _Spent(Exception):
-    """No more plans may be made."""
+    """Raised when the check has used up its budget of full plans of the network."""
 
 
 class Audit:

@@ -1,8 +1,9 @@
 """The devices' equilibrium in a network, under a belief.
 
-A simple law of congestion (see `laws`) gives δ exactly for expected-m, and for Poisson streams under
-processor sharing. Elsewhere the law is scaled, server by server, until it agrees with the belief's own
-formula at the tasks that the server is sent. The rates of a closed stream are found in the same passes.
+A simple formula from a server's load to its δ (see `laws`) gives δ exactly for expected-m, and for Poisson
+streams under processor sharing. Elsewhere that formula is scaled, server by server, until it agrees with the
+belief's own formula at the tasks that the server is sent. The rates of a closed-loop stream are found in the
+same passes.
 """
 
 from collections.abc import Callable
@@ -25,8 +26,8 @@ from mecnet.game.theory.formulas import ExpectedM, Formula, Queueing, Transient
 from mecnet.game.theory.queues import Queue
 
 ROUGH = 1e-4
-"""The blur of every equilibrium but the final one: the relative difference in cost within which places divide
-a class's tasks."""
+"""The smoothing of every equilibrium but the final one: the relative difference in cost within which places
+share the tasks."""
 
 _PASSES = 40
 # A program whose uploads keep others off the CPU still counts for this share of the heaviest burden.
@@ -51,8 +52,8 @@ _LAWS: dict[type[Formula], Callable[[Market], type[laws.Law]]] = {
 
 @dataclass(frozen=True, eq=False)
 class NetworkGame:
-    """A network under one belief. `markets` are the stations', followed by the cloud's if its cores are
-    limited."""
+    """The offloading game among all stations and the cloud, under one belief. `markets` are the stations',
+    followed by the cloud's if its cores are limited."""
 
     network: Network
     markets: tuple[Market, ...]
@@ -70,15 +71,16 @@ class NetworkGame:
 
     @cached_property
     def plain(self) -> bool:
-        """Whether the simple law of congestion gives the belief's δ exactly, so that it needs no scaling."""
+        """Whether the simple formula from a server's load to its δ (`law`) gives the belief's δ exactly, so
+        that it needs no scaling."""
         if self.formula is ExpectedM:
             return True
         return all(self.formula(Queue(market)).certificate for market in set(self.markets))
 
     def with_overlaps(self) -> "NetworkGame":
         """Returns the game with `Network.overlap` filled in: for each pair of programs, how much a task of
-        the one slows a task of the other in a round. Only the law `Overlapping` needs that, and under any
-        other law the game is returned unchanged."""
+        the one slows a task of the other in a round. Only the congestion model `Overlapping` needs that, and
+        under any other the game is returned unchanged."""
         if self.law is not laws.Overlapping:
             return self
         count = self.network.programs
@@ -127,8 +129,9 @@ class NetworkGame:
         return min(1e-4 * len(self.markets), 3e-3)
 
     def _correction(self, state: State, choices: Choices) -> tuple[Floats, Floats, Floats]:
-        """Returns the scales at which the law of congestion would match the belief's formula under these
-        choices, the cells' task rates, and each server's present relative error in δ or rate."""
+        """Returns three arrays: the factors that make the simple congestion model match the belief's formula
+        under the devices' `choices`, each cell's task rate, and each server's present relative error in δ or
+        rate."""
         network = paced = state.law.network
         if self.closed:
             paced = replace(network, rate=self._rates(network, choices, state.delta))
@@ -142,8 +145,8 @@ class NetworkGame:
         return np.where(plain > 1e-100, ratio(caused, plain, 1.0), network.scale), paced.rate, off
 
     def mismatch(self, state: State, choices: Choices) -> float:
-        """Returns the largest relative difference between a server's δ and the belief's formula at these
-        choices."""
+        """Returns the largest relative difference between a server's δ and the belief's formula for the tasks
+        that the devices' `choices` send there."""
         return 0.0 if self.plain else float(self._correction(state, choices)[2].max())
 
     def burdens(self, state: State) -> Floats:
@@ -173,8 +176,8 @@ class NetworkGame:
         return burdens
 
     def settled(self, offer: PriceTable, passes: int = _PASSES, tolerance: float = 0.0) -> "NetworkGame":
-        """Returns the game with its law of congestion rescaled to agree with the belief's formula at these
-        prices, and with a closed stream's rates to match."""
+        """Returns the game with its simple model of each server's δ rescaled to agree with the belief's
+        formula at the prices in `offer`. In a closed-loop stream, the task rates are solved for too."""
         if self.plain:
             return self
         cells, level = self.network.scale.size, None
@@ -192,18 +195,21 @@ class NetworkGame:
 
     def at_levels_of(self, other: "NetworkGame") -> "NetworkGame":
         """Returns this game with the congestion scale factors and task rates of `other`, so that they need
-        not be solved for again. `other` is the same network with its tasks grouped into different classes."""
+        not be solved for again. `other` is the same network with its tasks grouped more finely or more
+        coarsely."""
         return replace(
             self, network=replace(self.network, scale=other.network.scale, rate=other.network.rate)
         )
 
     def following(self, coarse: "NetworkGame", offer: PriceTable) -> "NetworkGame":
-        """Returns the game settled as by `settled`, in fewer passes, by starting from a `coarse` game that is
-        already settled."""
+        """Returns the game with its model of each server's δ rescaled to agree with the belief's formula at
+        these prices. To save iterations it starts from `coarse`, a version with fewer groups of tasks that
+        has been rescaled already."""
         return self.at_levels_of(coarse).settled(offer, _PASSES // 4, 0.01)
 
     def equilibrium(self, offer: PriceTable, blur: float) -> State:
-        """Returns the devices' equilibrium at the game's present scales and rates."""
+        """Returns the devices' equilibrium at the prices in `offer`, without rescaling the congestion model
+        or the task rates. Places whose costs differ by about the share `blur` or less share the tasks."""
         return equilibrium(self.law(self.network), offer, blur)
 
 

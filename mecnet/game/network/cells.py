@@ -32,8 +32,8 @@ FEWEST_TASKS = 16
 prior."""
 
 Lanes = tuple[Ints, Floats, Floats]
-"""The routes from each origin, as three arrays by lane (an origin's nth route) and origin: the server, the
-round-trip delay, and the time per bit."""
+"""The routes from each station, as three arrays by the route's number at its station and by station: the
+server that it leads to, the round-trip delay, and the time per bit."""
 
 
 def _sample_of(samples: list[TaskSample], usual: Callable[[int], TaskSample], program: int) -> TaskSample:
@@ -50,7 +50,8 @@ class CellStates:
     belief: str
     lanes: Lanes
     asked: Floats
-    """By server and program: the δ + π at which the devices' backlog is worked out."""
+    """By server and program, the cost of a cycle (δ plus the price) at which the devices' backlog is worked
+    out."""
     refused: Floats
     """By station, the share of its devices' offloaded tasks that is refused, and so runs on the device after
     all."""
@@ -63,7 +64,7 @@ class CellStates:
         cls, markets: tuple[Market, ...], plans: Sequence[Plan], belief: str, lanes: Lanes, cloud: float
     ) -> "CellStates":
         """Builds the cells' initial state from the stations' plans. Devices expect the stretches in their
-        station's plan, and a cycle at a station costs that plan's threshold, δ + π. `cloud` is the cost of a
+        station's plan, and a cycle at a station costs δ plus the price in that plan. `cloud` is the cost of a
         cycle in the cloud."""
         stretches = tuple(Stretch(plan.stretch, plan.downlink_stretch) for plan in plans)
         asked = np.array([*(plan.threshold for plan in plans), np.full(plans[0].threshold.size, cloud)])
@@ -77,7 +78,8 @@ class CellStates:
 
     @cached_property
     def demands(self) -> tuple[QueuedDemand | None, ...]:
-        """Each station's `QueuedDemand`, or None where devices have no queues."""
+        """For each station, what its devices offload given the backlog in their own queues, or None where
+        devices have no queues."""
         known: dict[object, QueuedDemand] = {}
 
         def demand(station: int, market: Market) -> QueuedDemand:
@@ -182,7 +184,8 @@ class CellStates:
         return self._knows_band or self.queued
 
     def _values(self, offered: Bools) -> Floats:
-        """Packs the unknowns of the fixed point into one array of positive numbers."""
+        """Packs the unknowns of the cells' fixed-point iteration into one array of positive numbers: the
+        stretches, the costs of the `offered` programs, and 1 plus the refused shares."""
         queued = (self.asked[offered], 1 + self.refused) if offered.any() else ()
         return np.concatenate([np.ravel(self.stretches), *queued])
 
@@ -219,7 +222,8 @@ class CellStates:
         return cells
 
     def near(self, other: "CellStates") -> bool:
-        """Whether two states are so close that stations need not plan again."""
+        """Whether the stretches, and the costs that determine the devices' backlog, are so close to those of
+        `other` that stations need not plan again."""
         same_backlog = not (self.queued or other.queued) or np.allclose(
             self.asked, other.asked, rtol=_NOTABLE, atol=0
         )

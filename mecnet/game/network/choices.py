@@ -16,21 +16,22 @@ _FITS = 300
 
 
 class Choices(NamedTuple):
-    """Where devices send their tasks: the shares of each class's tasks and cycles that take each lane, by
-    lane and class."""
+    """Where devices send their tasks: the shares of the tasks and of the cycles that take each route. Both
+    have a row for each of a station's routes, and a column for each class of similar tasks."""
 
     tasks: Floats
     work: Floats
     saving: Floats
-    """By class, the mean time that offloading saves a task, divided by the mean workload. A task that stays
-    local counts as 0."""
+    """For each class of similar tasks, the mean time that offloading saves a task, divided by the mean
+    workload. A task that stays local counts as 0."""
     ranked: bool = True
     """Whether the tasks that offload are those with the highest θ."""
 
 
 class Weights(NamedTuple):
-    """The weights of a device's random choice among options of equal cost. `split` has each lane's weight, by
-    lane, origin and program. `stay` has the weight of running locally, by origin and program."""
+    """The weights of a device's random choice among options of equal cost. `split` has each route's weight,
+    by the route's number at its station, station and program. `stay` has the weight of running locally, by
+    station and program."""
 
     split: Floats
     stay: Floats
@@ -56,14 +57,15 @@ class Ties:
         self._tied = (cost <= self.least * (1 + TIE)) & (cost < NOWHERE)
 
     def _willing(self, measure: Measure) -> tuple[Floats, Floats]:
-        """Returns the shares of each class that gain by offloading, and that are indifferent."""
+        """For each class of similar tasks, returns the share that gains by offloading and the share that is
+        indifferent. `measure` says whether those are shares of tasks or of cycles."""
         curves, curve = self._network.curves, self._network.curve
         keen = curves.share(curve, self.least * (1 + TIE), measure)
         return keen, curves.share(curve, self.least / (1 + TIE), measure) - keen
 
     def divide(self, weights: Weights) -> tuple[Floats, Floats]:
-        """Returns each lane's share of a class's offloaded tasks, and the share of its indifferent tasks that
-        offload."""
+        """For each class of similar tasks, returns each route's share of the offloaded tasks, and the share
+        of the indifferent tasks that offload, when `weights` break the ties."""
         network = self._network
         given = weights.split[:, network.origin, network.program] * self._tied
         stay, places = weights.stay[network.origin, network.program], self._tied.sum(axis=0)
@@ -78,15 +80,15 @@ class Ties:
         return _above(self._network, *flows, self.least)
 
     def going(self, weights: Weights) -> Floats:
-        """Returns the share of the indifferent tasks that offload, by origin and program. It is 1 if there
-        are none."""
+        """Returns the share that offloads of the tasks that are indifferent between offloading and running
+        locally, by station and program. It is 1 if there are no such tasks."""
         network, tied = self._network, self._willing("tasks")[1]
         mass = network.share * tied * (tied > 100 * TIE)
         return ratio(network.by_origin(mass * self.divide(weights)[1]), network.by_origin(mass), 1.0)
 
     def fit(self, state: State) -> Weights:
-        """Returns the tie-breaking weights under which each lane carries the same flow as in the state. It
-        uses iterative proportional fitting."""
+        """Returns the tie-breaking weights under which each route carries the same traffic as in the smoothed
+        equilibrium `state`. It uses iterative proportional fitting."""
         network = self._network
         mass = network.share * (network.workload if state.law.measure == "work" else 1.0)
         keen, tied = self._willing(state.law.measure)
@@ -116,5 +118,5 @@ class Ties:
 
 
 Chooser = Callable[[Network, Floats, Weights], Choices]
-"""A policy's formula: it gives the share of each class of tasks that takes each lane, from the lanes' costs
-and the tie-breaking weights."""
+"""A policy's formula: from the routes' costs and the tie-breaking weights, it gives the share of each class
+of similar tasks that takes each route."""

@@ -12,8 +12,8 @@ _KNOTS, _GAPS = 48, 8
 
 
 class Classes(NamedTuple):
-    """A program's tasks in classes. Each has its share of the tasks, its mean cycles and bits, the squared
-    coefficient of variation of its cycles (`spread`), and its demand curve."""
+    """A program's tasks in classes of similar size. Each class has its share of the tasks, its mean cycles
+    and bits, the squared coefficient of variation of its cycles (`spread`), and its demand curve."""
 
     share: Floats
     workload: Floats
@@ -22,8 +22,8 @@ class Classes(NamedTuple):
     curves: list[Curve]
 
     def with_mean(self, mean: float) -> "Classes":
-        """Returns the classes adjusted so that their mean workload is the program's true `mean`. They were
-        made from a sample, whose mean is a little off, most of all with a heavy tail.
+        """Returns these classes of similar tasks, adjusted so that their mean workload is the program's true
+        `mean`. They were made from a sample, whose mean is a little off, most of all with a heavy tail.
 
         Usually the workloads are rescaled. If every class holds identical tasks, the classes' shares are
         adjusted instead, where possible. Such a class can be tied between two places, and a tie worked out
@@ -39,12 +39,14 @@ class Classes(NamedTuple):
 
 
 def whole(workload: float, bits: float, curve: Curve) -> Classes:
-    """Returns a single class that holds all of a program's tasks."""
+    """Returns a program's tasks as one undivided group, with this mean workload, mean bits and demand
+    curve."""
     return Classes(np.ones(1), np.array([workload]), np.array([bits]), np.zeros(1), [curve])
 
 
 def _cells(traits: Floats, count: int) -> list[Ints]:
-    """Groups tasks by their traits, and returns tables whose rows list the tasks of one group each.
+    """Groups tasks by their `traits` (the logarithms of their cycles or bits per cycle), and returns tables
+    whose rows list the tasks of one group each.
 
     If there are at most `count` kinds of task, each kind is a group. Otherwise the tasks are halved again and
     again, along the trait that varies most, into `count` groups of equal size.
@@ -91,8 +93,9 @@ def _knots(theta: Floats) -> tuple[Ints, Floats, Ints]:
 
 
 def _atoms(theta: Floats) -> tuple[Ints, Floats, Ints]:
-    """Returns the knots' ranks, θ and number as `_knots` does, but with a knot at each end of every run of
-    equal θ."""
+    """Returns the knots of a demand curve for each row of `theta`, a sample in falling order, with a knot at
+    each end of every run of equal θ. The result is the knots' ranks in the sample, their θ, and the number
+    that each row uses."""
     last = np.column_stack([theta[:, 1:] != theta[:, :-1], np.ones(len(theta), bool)])
     runs = last.sum(axis=1)
     ends = stable_order(~last)[:, : runs.max()]
@@ -101,8 +104,8 @@ def _atoms(theta: Floats) -> tuple[Ints, Floats, Ints]:
 
 
 def _curves(theta: Floats, workload: Floats, continuous: bool) -> list[Curve]:
-    """Returns the demand curve of each row of tasks. A `continuous` one is interpolated, and others keep
-    their atoms."""
+    """Returns a demand curve (the share of the tasks whose θ reaches each cost) for each row of sampled
+    tasks. It is interpolated between the sampled θs if `continuous`, and is otherwise a step function."""
     theta = np.nan_to_num(theta, neginf=-1.0)
     order = stable_order(theta)[:, ::-1]
     theta, workload = (np.take_along_axis(each, order, axis=1) for each in (theta, workload))

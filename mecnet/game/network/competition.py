@@ -50,8 +50,9 @@ def _worst(responses: list[_Response]) -> float:
 
 
 def _stalled(gains: list[float], patience: float) -> bool:
-    """Returns whether the competition has stopped converging: in none of the last `patience` sweeps was the
-    gain at least 20% below the lowest gain before them. `gains` has the players' total gain in each sweep."""
+    """Returns whether the competition has stopped converging: in none of the last `patience` sweeps (a turn
+    for each station) was the gain at least 20% below the lowest gain before them. `gains` has the players'
+    total gain in each sweep."""
     return len(gains) > patience and min(gains[-int(patience) :]) > 0.8 * min(gains[: -int(patience)])
 
 
@@ -78,8 +79,8 @@ class Competition:
         self.price, self.sweeps = self._offers.price, sweeps
 
     def _responses(self, stages: Stages, *, moving: bool) -> list[_Response]:
-        """Finds each player's best response. With `moving`, each player adopts its response before the next
-        one searches."""
+        """Finds each competing station's best response, its most profitable cache and prices. With `moving`,
+        each station adopts its response before the next one searches."""
         responses = []
         for station in tracked(self._players, "Finding the stations' best responses"):
             deviation, best = self._search.answer(station, stages, self.sweeps)
@@ -96,8 +97,9 @@ class Competition:
         self._offers.settle(self._offers.game.settled(PriceTable.unfavoured(self.price), 4))
 
     def _sweeps(self, stages: Stages, patience: float, shown: Stage) -> Iterator[tuple[float, list[float]]]:
-        """Gives every player a turn, repeatedly, until the budget is spent or `patience` sweeps bring no
-        progress. Yields the largest relative gain of each sweep, and the total gain of every sweep so far."""
+        """Gives every competing station a turn, repeatedly, until the budget is spent or `patience` such
+        sweeps bring no progress. Yields the largest relative gain of each sweep, and the total gain of every
+        sweep so far."""
         gains: list[float] = []
         while not (self._spent or _stalled(gains, patience)):
             responses = self._responses(stages, moving=True)
@@ -133,9 +135,9 @@ class Competition:
         """Speeds up a price war, in which stations undercut each other by tiny amounts and would need
         thousands of turns to reach an equilibrium at much lower prices.
 
-        The players first take turns with the devices' choice heavily smoothed (a wide blur), so that only a
-        deep price cut wins customers. The smoothing is then reduced in stages. If the turns fail to converge
-        at any stage, the original prices are restored.
+        The players first take turns with the devices' choice heavily smoothed, so that only a deep price cut
+        wins customers. The smoothing is then reduced in stages. If the turns fail to converge at any stage,
+        the original prices are restored.
         """
         before = self.price.copy()
         for blur in _WAR_BLURS:
@@ -146,8 +148,8 @@ class Competition:
         self._settle()
 
     def take_turns(self) -> bool:
-        """Lets the players move until none can gain, and returns whether that was reached. Without a budget,
-        they give up when their gains stop falling."""
+        """Lets the competing stations change their offers in turn until none can gain, and returns whether
+        that was reached. Without a budget, they give up when their gains stop falling."""
         with stage("Competing stations take turns") as shown:
             if (converged := self._converge(_PATIENCE, shown)) or self._spent:
                 return converged
@@ -160,14 +162,15 @@ class Competition:
     def end(
         self, planned: Profits | None = None, *, exact: bool = True, moving: bool = False, slow: bool = False
     ) -> CompetitionEnd:
-        """Returns the final prices, and the most that each player was found able to gain by changing its
-        offer.
+        """Returns the final prices, and the most that each competing station was found able to gain by
+        changing its offer.
 
         Gains are measured by the function `planned`, or by default by the game's own profits. `exact` says
-        that the two agree. With `moving`, the players take further turns on any gains that the search had
+        that the two agree. With `moving`, the stations take further turns on any gains that the search had
         missed. A gain is nan if the network is too large to check it.
 
-        If plans are `slow`, fewer are made, and none once the proposed offers have disproved the equilibrium.
+        If `planned` is `slow`, it is called less often, and not at all once the proposed offers have
+        disproved the equilibrium.
         """
         rules, exact = self._rules, exact and self._offers.exact
         gain, count = np.zeros(len(self.price)), len(self._offers.game.network.devices)
@@ -214,9 +217,9 @@ class Competition:
         return CompetitionEnd(self.price, gain, self.sweeps)
 
     def _checked_turns(self, audit: Audit, tolerance: float) -> None:
-        """Lets the players take further turns, with profits from the `audit`'s full plans in place of the
-        fast model. The new prices are adopted only if the turns converge within `_CHECKED_SWEEPS` sweeps and
-        about a third of the audit's remaining budget."""
+        """Lets the competing stations take further turns, with profits from the `audit`'s full plans of the
+        network in place of the search's fast approximation. The new prices are adopted only if they converge
+        within `_CHECKED_SWEEPS` turns each, and about a third of the audit's remaining budget."""
         price, reserve = self.price.copy(), 2 * audit.plans // 3
         with stage("Competing stations take turns on their plans") as shown:
             for sweep in range(_CHECKED_SWEEPS):
@@ -240,7 +243,8 @@ class Competition:
 def compete(
     game: NetworkGame, price: Floats, players: list[int], rules: Rules, horizon: float
 ) -> CompetitionEnd:
-    """Lets the `players` take turns from these prices, and returns their final prices and possible gains."""
+    """Lets the stations in `players` take turns to play their best response, starting from `price`. Returns
+    their final prices, and what each could still gain by changing its offer."""
     competition = Competition(game, price, players, rules, horizon)
     competition.take_turns()
     return competition.end()

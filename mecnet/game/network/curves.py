@@ -1,4 +1,4 @@
-"""Demand curves in shared arrays. A curve gives the shares of a class's tasks and cycles whose θ reaches a
+"""Demand curves in shared arrays. A curve gives the shares of a group's tasks and cycles whose θ reaches a
 given cost."""
 
 from collections.abc import Sequence
@@ -75,7 +75,8 @@ class Curves:
         self._means = np.array([np.nan if curve.mean is None else curve.mean for curve in curves])
 
     def ends(self, curve: Ints) -> tuple[Ints, Ints]:
-        """Returns each curve's first and last index in the arrays of `knots`."""
+        """Returns the first and last index of each demand curve in `curve`, within the arrays that hold all
+        curves' knots."""
         return self._first[curve], self._last[curve]
 
     def knots(self, measure: Measure) -> tuple[Floats, Floats, Floats]:
@@ -114,7 +115,8 @@ class Curves:
         return np.where(np.isnan(given), self._theta[lowest] + self._area["work"][lowest], given)
 
     def knot_near(self, curve: Ints, cost: Floats, tolerance: float) -> Floats:
-        """Returns the θ of a knot, such as an atom, within this relative distance of each cost, or nan."""
+        """Returns, for each cost, the θ of a knot of its demand curve within the relative distance
+        `tolerance`, or nan if there is none. A value of θ that many tasks share is such a knot."""
         cost = np.minimum(cost, NOWHERE)
         theta = self._theta[self._by_theta.searchsorted(pairs(curve, cost * (1 - tolerance)))]
         return np.where(theta <= cost * (1 + tolerance), theta, np.nan)
@@ -128,8 +130,9 @@ class Curves:
     def blurred(
         self, curve: Ints, cost: Floats, width: float, measure: Measure, guess: Ints | None = None
     ) -> tuple[Floats, Floats]:
-        """Returns `share` averaged over costs within a relative ±`width`, and its derivative by the logarithm
-        of the cost. `guess` caches the knots at both ends of that range from one call to the next."""
+        """Returns the share of the tasks or cycles whose θ reaches each cost, averaged over costs within a
+        relative ±`width`, and its derivative by the logarithm of the cost. `guess` caches the knots at both
+        ends of that range from one call to the next."""
         theta, share, area = self._theta, self._share[measure], self._area[measure]
         low, high = cost * (1 - width), cost * (1 + width)
         first, most = self._at(curve, low, measure, None if guess is None else guess[0])

@@ -19,8 +19,8 @@ from mecnet.game.numeric import ratio, rows_by
 from mecnet.game.theory.chains import poisson
 
 BLUR = 1e-6
-"""The blur under which offers are compared: the relative difference in cost within which places divide a
-class's tasks."""
+"""The smoothing under which offers are compared: the relative difference in cost within which places share
+the tasks."""
 WHOLE = 12
 """The most stations for which the whole network responds when one changes its offer. In a larger network,
 only the servers that share its customers do."""
@@ -44,7 +44,7 @@ class Tried(NamedTuple):
     """The derivative of the profit by each price."""
     level: Floats
     drift: Floats
-    """The derivative of each level of congestion by each price."""
+    """The derivative of each server's load, or other measure of congestion, by each price."""
 
 
 def _favoured(price: Floats) -> PriceTable:
@@ -57,7 +57,8 @@ class PresentOffers:
     def __init__(self, game: NetworkGame, price: Floats, horizon: float) -> None:
         self.price, self.horizon = price.copy(), horizon
         self.effort = 0.0
-        """The work spent on deviations so far, counted in entries of the network that were passed over."""
+        """The work spent on trying other offers so far, counted in pairs of a route and a group of tasks that
+        were evaluated."""
         network, self._plain = game.network, tabulate(game.law(game.network))
         origins = np.flatnonzero(network.devices > 0)
         self._customers = [
@@ -92,10 +93,10 @@ class PresentOffers:
     def exact(self) -> bool:
         """Whether the profit that a `Deviation` computes for a changed offer is the game's true profit.
 
-        It is only an approximation in three cases: the law of congestion needs scale factors; the network is
-        so large that only the station's neighbourhood is solved again; or devices have one task at a time and
-        can reach another place with no transfer time. In the last case δ depends on which of the tied tasks
-        stay with their own station, which a `Deviation` ignores.
+        It is only an approximation in three cases: the simple model of δ must be rescaled to match the
+        belief; the network is so large that only the station's neighbourhood is solved again; or devices have
+        one task at a time and can reach another place with no transfer time. In the last case δ depends on
+        which of the tied tasks stay with their own station, which a `Deviation` ignores.
         """
         network = self.game.network
         elsewhere = (network.transfer[1:] < TIE / network.cpu[:-1].max()).any()
@@ -160,8 +161,8 @@ class PresentOffers:
 
     def around(self, station: int) -> tuple[Ints, Ints, Locality]:
         """Returns the part of the network that responds to a station's offer: the competing servers and all
-        their customers. The result is the servers' indices in the whole network, the classes' indices, and
-        the `Locality`."""
+        their customers. The result is the servers' indices in the whole network, the indices of the
+        customers' classes of similar tasks, and that part's arrays for the compiled solver."""
         if station not in self._localities:
             self._localities[station] = self._locality(station)
         servers, rows, locality = self._localities[station]
@@ -179,8 +180,9 @@ class PresentOffers:
 
 
 class Deviation:
-    """Tries offers of one station while the other stations keep theirs. The station's present offer is
-    evaluated under this `blur`."""
+    """Tries offers of one station while the other stations keep theirs. Its present offer is evaluated with
+    the devices' choice smoothed by `blur`, the relative difference in cost within which places share the
+    tasks."""
 
     def __init__(self, offers: PresentOffers, station: int, blur: float = BLUR) -> None:
         from mecnet.game.network.kernel import settle  # Only competing stations wait for numba.

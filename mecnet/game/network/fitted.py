@@ -29,7 +29,8 @@ class PowerLaw(Filling):
 
 @dataclass(frozen=True, eq=False)
 class FittedGame(NetworkGame):
-    """The game in which δ follows the power law, at the network's own scales and elasticities."""
+    """The network's game in which a server's congestion is a power of its load, with a factor and an exponent
+    that are fitted to measurements."""
 
     @cached_property
     def law(self) -> type[Law]:

@@ -1,7 +1,8 @@
 """When the tasks of a round join each server's CPU, which the `transient` formula needs to know.
 
 A task joins when its upload has ended and its input has crossed the backhaul, whose links are taken to be
-idle. Each cell's sample of tasks is divided among the servers as the classes of the network's game are.
+idle. Tasks are sampled for each station's devices, and divided among the servers in the shares that the
+devices' equilibrium gives.
 """
 
 from collections.abc import Sequence
@@ -23,7 +24,7 @@ class _Leaving(NamedTuple):
     """A sample of the tasks of one program that one cell's devices offload."""
 
     kind: Ints
-    """Each task's class in the network."""
+    """For each task, the index of the network's class of similar tasks that it belongs to."""
     uploaded: Floats
     band_time: Floats
     workload: Floats
@@ -37,7 +38,8 @@ def _traits(workload: Floats, bits: Floats) -> Floats:
 
 
 class Joining:
-    """Gives each server the `Uploads` of the tasks that it is sent. They are sampled when first asked for."""
+    """Samples, for each server, when the tasks that it is sent in a round reach its CPU. The samples are
+    drawn when first asked for."""
 
     def __init__(self, network: Network, markets: Sequence[Market], choices: Choices) -> None:
         self._network, self._markets, self._choices = network, markets, choices
@@ -46,18 +48,19 @@ class Joining:
 
     @cached_property
     def _classes(self) -> list[Ints]:
-        """The classes of each origin."""
+        """For each station, the indices of the classes of similar tasks that arise on its devices."""
         return rows_by(self._network.origin, len(self._markets))
 
     @cached_property
     def _entries(self) -> list[Ints]:
-        """For each server, the flat indices of the pairs of a lane and a class that send tasks to it."""
+        """For each server, the flat indices of the pairs of a route and a class of similar tasks that send
+        tasks to it."""
         used = np.flatnonzero(self._choices.tasks > 0)
         return [used[rows] for rows in rows_by(self._network.server.ravel()[used], len(self._markets) + 1)]
 
     def at(self, server: int) -> Uploads | None:
-        """Returns the `Uploads` of the tasks sent to a server, or None if their times are unknown because
-        they wait for limited channels."""
+        """Returns a sampler of when the tasks sent to a server reach its CPU, or None if their times are
+        unknown because they wait for limited channels."""
         origins = np.flatnonzero((self._network.leads == server).any(axis=0)).tolist()
         cells = [uploads for origin in origins if (uploads := self._markets[origin].uploads)]
         if any(uploads.channels for uploads in cells):
@@ -66,8 +69,9 @@ class Joining:
         return Uploads(partial(self._sample, server, 128 * grid), None, grid, 128 * grid)
 
     def _drawn(self, uploads: Uploads, program: int, classes: Ints) -> _Leaving:
-        """Returns a sample of a program's offloaded tasks. Each task is assigned to the class nearest in
-        cycles and bits, and counts if that class would offload it."""
+        """Returns a sample of a program's offloaded tasks. Each task is assigned to the one of `classes`
+        (groups of similar tasks) that is nearest in cycles and bits, and counts if it would offload at that
+        group's threshold."""
         from scipy.spatial import KDTree
 
         network, sample, away = self._network, uploads.sample(program), self._away[classes]

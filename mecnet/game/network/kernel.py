@@ -1,7 +1,8 @@
 """The devices' equilibrium around one station, and how that station's sales change with its prices.
 
-This is the smoothed problem of `wardrop`, compiled for a search that solves it thousands of times. The
-network is small enough for a dense matrix, and each solution starts from a nearby one.
+As in the module `wardrop`, places of nearly equal cost share the tasks. The solver is compiled for a search
+that solves it thousands of times. The network is small enough for a dense matrix, and each solution starts
+from a nearby one.
 """
 
 import math
@@ -49,8 +50,8 @@ def _demand(
 
 @inlined
 def _delays(net: Locality, work: Workspace) -> None:
-    """Writes each server's δ at the present levels of congestion to `work`, with its derivative by the
-    level."""
+    """Writes to `work` each server's δ at its present load (or other level of congestion), and the derivative
+    of δ by that level."""
     kinds, programs = len(net.overlap), net.asked.shape[1]
     for i in range(len(work.level)):
         server, kind = divmod(i, kinds)
@@ -66,9 +67,12 @@ def _delays(net: Locality, work: Workspace) -> None:
 
 @inlined
 def _choose(net: Locality, work: Workspace, row: int, blur: float, reach: float) -> None:
-    """Writes to `work` the share of class `row` that offloads, and how that share divides among the lanes.
-    Lanes are chosen in proportion to cost^(-1/blur). A lane that costs at least `reach` times as much as the
-    cheapest gets no tasks."""
+    """Writes to `work` the share that offloads of the class of similar tasks `row`, and how that share
+    divides among the routes.
+
+    Routes are chosen in proportion to cost^(-1/blur). A route that costs at least `reach` times as much as
+    the cheapest gets no tasks.
+    """
     origin, program, lanes, least = net.origin[row], net.program[row], net.leads.shape[1], math.inf
     for lane in range(lanes):
         server = net.leads[origin, lane]
@@ -98,8 +102,9 @@ def _choose(net: Locality, work: Workspace, row: int, blur: float, reach: float)
 
 @called
 def _respond(net: Locality, work: Workspace, blur: float) -> float:
-    """Works out the devices' choices at the present levels of congestion. Returns the sum of the squared
-    relative differences between those levels and the ones that the choices cause."""
+    """Works out where devices send their tasks, given the loads (or other levels of congestion) that they
+    believe the servers to have. Returns the sum of the squared relative differences between those levels and
+    the ones that the choices cause."""
     kinds, servers, lanes = len(net.overlap), len(net.cpu), net.leads.shape[1]
     work.passes[0] += 1
     reach = math.exp(36 * blur)  # Odds of exp(-36) are lost in rounding.
@@ -138,11 +143,12 @@ def _respond(net: Locality, work: Workspace, blur: float) -> float:
 
 @inlined
 def _shift(work: Workspace, row: int, lane: int, dearer: int, kept: float, slope: float) -> float:
-    """Returns the derivative of the share of class `row` that takes `lane`, with respect to the cost of the
-    lane `dearer`. A higher cost both moves tasks to other lanes and keeps more of them on their devices.
+    """Returns the derivative of the share of the class of similar tasks `row` that takes the route `lane`,
+    with respect to the cost of the route `dearer`. A higher cost both moves tasks to other routes and keeps
+    more of them on their devices.
 
-    `kept` is the class's offloaded share divided by the blur. `slope` is the derivative of the offloaded
-    share with respect to the logarithm of the cost.
+    `kept` is the class's offloaded share divided by the relative width over which the choice is smoothed.
+    `slope` is the derivative of the offloaded share with respect to the logarithm of the cost.
     """
     gained = work.choice[row, lane] * slope + kept * (work.choice[row, lane] - (lane == dearer))
     return float(gained * work.choice[row, dearer] / work.cost[row, dearer])
@@ -150,8 +156,8 @@ def _shift(work: Workspace, row: int, lane: int, dearer: int, kept: float, slope
 
 @called
 def _linearise(net: Locality, work: Workspace, blur: float) -> None:
-    """Fills `work.matrix` with the linear equations for Newton's step, and for the derivatives of the levels
-    of congestion by the prices."""
+    """Fills `work.matrix` with the linear equations for Newton's step, and for the derivatives of the
+    servers' loads (or other levels of congestion) by the prices."""
     kinds, servers, lanes, size = len(net.overlap), len(net.cpu), net.leads.shape[1], len(work.level)
     work.matrix[:] = 0.0
     for i in range(size):
@@ -240,9 +246,11 @@ def _sales(net: Locality, work: Workspace, blur: float) -> None:
 
 @compiled
 def _newton(net: Locality, work: Workspace, blur: float, tolerance: float, steps: int) -> int:
-    """Runs Newton's method at one blur. Returns the steps that it took, or -1 if it did not converge.
+    """Solves for the devices' equilibrium by Newton's method, with their choice smoothed over the relative
+    difference in cost `blur`. Returns the steps that it took, or -1 if it did not converge.
 
-    No step takes a level of congestion below 0, or more than 90% of the way to its limit.
+    No step takes a server's load (or other level of congestion) below 0, or more than 90% of the way to where
+    δ is infinite.
     """
     size, length, error, step = len(work.level), 1.0, math.inf, 0
     for i in range(size):
@@ -270,10 +278,11 @@ def _newton(net: Locality, work: Workspace, blur: float, tolerance: float, steps
 
 
 def settle(net: Locality, work: Workspace, blur: float) -> bool:
-    """Finds the devices' equilibrium at this blur, writes it to `work`, and returns whether it succeeded.
+    """Finds the devices' equilibrium and writes it to `work`. Returns whether it succeeded. `blur` smooths
+    the choice: it is the relative difference in cost within which places share the tasks.
 
-    If Newton's method fails from the guess, the blur is widened until it succeeds. The solution is then
-    followed as the blur shrinks again.
+    If Newton's method fails from the guess in `work.level`, the blur is widened until it succeeds. The
+    solution is then followed as the blur shrinks again.
     """
     wide, guess, taken = blur, work.level.copy(), _newton(net, work, blur, _EXACT, _WARM_STEPS)
     while taken < 0 and wide < FIRST_BLUR:

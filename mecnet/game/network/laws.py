@@ -1,8 +1,8 @@
-"""Laws of congestion: how the tasks that a server is sent determine its δ, under each belief.
+"""Simple models ("laws") of how the tasks that a server is sent determine its δ, under each belief.
 
 A law measures congestion by levels, such as a load or a number of other tasks, with one for each server or
-for each of its programs. Flows cause levels, and the levels give δ. A flow is the share of a class of tasks
-that takes a lane, by lane and class.
+for each of its programs. Flows cause levels, and the levels give δ. A flow is the share of a class of similar
+tasks that takes one of its station's routes (a lane).
 """
 
 from abc import ABC, abstractmethod
@@ -22,41 +22,44 @@ from mecnet.speedup import UNLIMITED, Speedup
 class Law(ABC):
     """A simple model of how the tasks sent to each server determine its δ.
 
-    It has two steps. First, the flows to a server are multiplied by `weight` and summed into a level of
-    congestion, such as a load or a number of other tasks. If `finite` is set, the part that comes from a
-    task's own device is left out. Second, the level gives δ.
+    It has two steps. First, the shares of the tasks that go to a server are multiplied by `weight` and summed
+    into a level of congestion, such as a load or a number of other tasks. If `finite` is set, the part that
+    comes from a task's own device is left out. Second, the level gives δ.
     """
 
     measure: ClassVar[Measure]
-    """Whether flows are shares of tasks or of cycles."""
+    """Whether traffic is counted in shares of tasks or of cycles."""
     finite: ClassVar[bool] = True
     """Whether a device has one task at a time, so that a task never meets another from its own."""
     limit: float | Floats = np.inf
-    """The level of congestion at which δ is infinite."""
+    """The load, or other level of congestion, at which δ is infinite."""
 
     def __init__(self, network: Network) -> None:
         self.network = network
         self.server: Ints = np.arange(len(network.cpu))
-        """The server that each level belongs to."""
+        """The server that each level of congestion, such as a load, belongs to."""
         self.level: Ints = network.server
-        """The level that each entry meets."""
+        """By route and class of similar tasks, the index of the level of congestion, such as a server's load,
+        that those tasks meet."""
         self._capacity = network.speedups.each(lambda each: np.inf if each == UNLIMITED else each.capacity)
         self.weight = self._weight()
 
     @abstractmethod
     def _weight(self) -> Floats:
-        """Returns what all the tasks of a class would add to a server's level of congestion, by class or by
-        lane and class."""
+        """Returns what each class of similar tasks would add to a server's load (or other level of
+        congestion) if all of it went there. The array is by class, or by route and class."""
 
     def congestion(self, server: Ints, level: Floats) -> tuple[Floats, Floats]:
-        """Returns the congestion n for each pair of a server and a level, and its derivative by the level.
-        Before `Network.scale` is applied, a cycle takes (1 + n)/fᶜ."""
+        """Returns the congestion of each `server` at a `level`, such as its load, and the derivative by that
+        level. Congestion is a task's queueing delay divided by its time on a core of its own, here before
+        `Network.scale` is applied."""
         capacity = self._capacity[server]
         return level / capacity, 1 / capacity
 
     def plain(self, level: Floats) -> tuple[Floats, Floats]:
-        """Returns the congestion n before `Network.scale` is applied, and its derivative by the level, with a
-        row for each server."""
+        """Returns the congestion (queueing delay divided by the time on an unshared core) at each `level`,
+        such as a load, and its derivative by the level. There is a row for each server, and `Network.scale`
+        is not applied."""
         congestion, slope = self.congestion(self.server, level)
         return congestion.reshape(len(self.network.cpu), -1), slope.reshape(len(self.network.cpu), -1)
 
@@ -65,18 +68,21 @@ class Law(ABC):
         return (1 + self.network.scale * self.plain(level)[0]) / self.network.cpu[:, None]
 
     def slope(self, level: Floats) -> Floats:
-        """Returns the derivative of each δ by the level of congestion that determines it."""
+        """Returns the derivative of each δ by the load, or other `level` of congestion, that determines
+        it."""
         return self.network.scale * self.plain(level)[1] / self.network.cpu[:, None]
 
     @property
     def overlap(self) -> Floats:
-        """A matrix by pair of programs: how much a task of one program adds to the level of congestion that
-        the other program's tasks meet. It is 1 by 1 if all programs at a server meet the same level."""
+        """A matrix by pair of programs: how much a task of one program adds to the load (or other level of
+        congestion) that the other program's tasks meet. It is 1 by 1 if all programs at a server meet the
+        same level."""
         return np.ones((1, 1))
 
     def _sums(self, flow: Floats) -> tuple[Floats, Floats, Floats]:
         """Returns each server's load, the mean part of it that comes from a task's own device, and the load
-        of one device on each lane."""
+        of one device on each route. `flow` is the share of each class of similar tasks that takes each route.
+        """
         network, leads = self.network, self.network.leads
         by_lane = totals(network.lane, self.weight * flow, leads.size).reshape(leads.shape)
         one_device = by_lane * (self.finite / np.maximum(network.devices, 1))
@@ -84,14 +90,18 @@ class Law(ABC):
         return total, ratio(totals(leads, one_device * by_lane, total.size), total, 0.0), one_device.ravel()
 
     def caused(self, flow: Floats) -> Floats:
-        """Returns the levels of congestion that these flows of tasks cause."""
+        """Returns the servers' loads (or other levels of congestion), given `flow`, the share of each class
+        of similar tasks that takes each route."""
         total, one_device, _ = self._sums(flow)
         return np.maximum(total - one_device, 0.0)
 
     def gradient(self, flow: Floats, entries: Ints) -> tuple[Ints, Floats]:
-        """Returns the Jacobian of `caused` in sparse form, for the flows of these `entries` (pairs of a lane
-        and a class). The first array has the indices of the levels of congestion that an entry adds to, and
-        the second has those levels' derivatives by the entry's flow. Both have a column for each entry."""
+        """Returns, in sparse form, the Jacobian of the servers' loads (or other levels of congestion) by
+        `flow`, the share of each class of similar tasks that takes each route.
+
+        Both arrays have a column for each of `entries`, the flat indices into `flow`. The first has the
+        indices of the levels that an entry adds to, and the second has their derivatives.
+        """
         network, (total, one_device, by_lane) = self.network, self._sums(flow)
         server = network.server.take(entries)
         excluded = ratio(one_device[server] - 2 * by_lane[network.lane.take(entries)], total[server], 0.0)
@@ -99,7 +109,7 @@ class Law(ABC):
 
 
 class Crowding(Law):
-    """A law whose level of congestion is the number of other tasks at the server, each counted in full."""
+    """A model in which a server's δ depends on the number of other tasks there, each counted in full."""
 
     measure = "tasks"
 
@@ -108,8 +118,8 @@ class Crowding(Law):
 
 
 class Expected(Crowding):
-    """The law for the belief expected-m. A task's slowdown is computed at the mean number of other tasks at
-    its server, as if that number were not random."""
+    """The model of δ for the belief expected-m. A task's slowdown is computed at the mean number of other
+    tasks at its server, as if that number were not random."""
 
     def congestion(self, server: Ints, level: Floats) -> tuple[Floats, Floats]:
         # The slowdown is linear between whole numbers of tasks.
@@ -119,8 +129,8 @@ class Expected(Crowding):
 
 
 class Overlapping(Crowding):
-    """The law for rounds under processor sharing, in which another task counts for as long as the two run
-    together."""
+    """The model of δ for rounds under processor sharing, in which another task counts for as long as the two
+    run together."""
 
     def __init__(self, network: Network) -> None:
         super().__init__(network)
@@ -132,8 +142,8 @@ class Overlapping(Crowding):
         return self.network.overlap
 
     def _mean_overlap(self, flow: Floats) -> tuple[Floats, Floats]:
-        """Returns a task's mean overlap with one other, by server and program, and the number of tasks at
-        each server."""
+        """Returns the mean time for which a task runs together with one other, as a share of its own work, by
+        server and program. It also returns the number of tasks at each server."""
         tasks = self.network.by_server(self.weight * flow)
         total = tasks.sum(axis=1, keepdims=True)
         return tasks / np.maximum(total, 1e-300) @ self.network.overlap.T, total[:, 0]
@@ -151,8 +161,8 @@ class Overlapping(Crowding):
 
 
 class Filling(Law):
-    """A law whose level of congestion is a stream's load, ρ. The load may exceed 1 unless a subclass sets a
-    `limit`."""
+    """A model in which a server's δ depends on its load in a stream. The load may exceed 1 unless a subclass
+    sets a `limit`."""
 
     measure = "work"
     finite = False
@@ -163,7 +173,7 @@ class Filling(Law):
 
 
 class Streaming(Filling):
-    """The law for a Poisson stream under processor sharing."""
+    """The model of δ for a Poisson stream under processor sharing."""
 
     limit: float | Floats = 1.0
 
@@ -191,7 +201,8 @@ class Streaming(Filling):
 
 
 class Refusing(Streaming):
-    """The law for a Poisson stream at stations that limit admission, whose δ stays finite at any load."""
+    """The model of δ for a Poisson stream at stations that limit admission, whose δ stays finite at any
+    load."""
 
     def __init__(self, network: Network) -> None:
         super().__init__(network)
@@ -199,7 +210,7 @@ class Refusing(Streaming):
 
 
 class Circulating(Streaming):
-    """The law for a closed stream at given rates, by Schweitzer's approximation: a task meets the load of the
-    other devices."""
+    """The model of δ for a closed-loop stream at given rates, by Schweitzer's approximation: a task meets the
+    load of the other devices."""
 
     finite = True

@@ -7,27 +7,30 @@ import numpy as np
 from mecnet.arrays import Floats, Ints
 
 FIRST_BLUR = 0.2
-"""The widest blur (the relative difference in cost within which places divide tasks). At this blur, Newton's
-method converges from an idle network."""
+"""The widest smoothing of the devices' choice: the relative difference in cost within which places share the
+tasks. At this width, Newton's method converges from an idle network."""
 ATOM_WIDTH = 2.0
-"""How far an atom of θ is smoothed out on either side, in multiples of the blur."""
+"""How far a value of θ that many tasks share is spread out on either side, in multiples of the relative width
+over which the devices' choice is smoothed."""
 
 
 class Locality(NamedTuple):
-    """The part of a network that responds to one station. That station is server 0. The servers whose δ
-    responds come first, and each has `len(overlap)` levels of congestion: one, or one for each program."""
+    """The part of a network that responds to one station's offer, as arrays for the compiled solver. That
+    station is server 0. The servers whose δ responds come first, and each has `len(overlap)` measures of
+    congestion, such as a load: one, or one for each program."""
 
     origin: Ints
     program: Ints
     cycles: Floats
     transfer: Floats
     weight: Floats
-    """By class and lane, like `transfer`: what all the tasks of the class would add to the server's level of
-    congestion."""
+    """By class of similar tasks and by route, what the whole class would add to the server's load, or other
+    level of congestion."""
     leads: Ints
-    """The server of each lane, by origin and lane."""
+    """The server that each route leads to, by station and the route's number there."""
     one_device: Floats
-    """By origin, the share of its load that a task does not meet because it comes from the same device."""
+    """By station, the share of its devices' load that a task does not meet because it comes from the same
+    device."""
     asked: Floats
     """The price by server and program. For a server whose δ is kept fixed, it includes that δ."""
 
@@ -44,7 +47,8 @@ class Locality(NamedTuple):
 
     first_knot: Ints
     last_knot: Ints
-    """By class, the index in `theta` at which its demand curve ends. `first_knot` is where it starts."""
+    """For each class of similar tasks, the index in `theta` at which its demand curve ends. `first_knot` is
+    where it starts."""
     theta: Floats
     share: Floats
     area: Floats
@@ -58,17 +62,18 @@ class Workspace(NamedTuple):
     """The arrays that `kernel.settle` writes. The first six are its results."""
 
     level: Floats
-    """The levels of congestion. On entry they hold a guess, and `before_stage` holds a known solution near
-    it."""
+    """The servers' loads, or other levels of congestion. On entry they hold a guess, and `before_stage` holds
+    a known solution near it."""
     matrix: Floats
-    """A row for each level: the Jacobian, Newton's step, and the level's derivative by each price."""
+    """A row for each server's load, or other level of congestion: the Jacobian, Newton's step, and the
+    level's derivative by each price."""
     sold: Floats
     by_price: Floats
     by_level: Floats
     """The derivative of each program's cycles `sold` by each level of congestion. `by_price` has the
     derivative by its own price."""
     passes: Floats
-    """Counts the passes over all classes."""
+    """The number of times that the choices of all tasks have been evaluated."""
 
     delta: Floats
     slope: Floats
@@ -90,7 +95,8 @@ class Workspace(NamedTuple):
 
 
 def workspace_for(net: Locality) -> Workspace:
-    """Returns empty arrays of the sizes that a locality needs."""
+    """Returns the zeroed arrays that the compiled solver needs for `net`, the part of a network that responds
+    to one station."""
     servers, kinds, programs = len(net.cpu), len(net.overlap), int(net.asked.shape[1])
     size, classes = servers * kinds, net.origin.size
     shapes: dict[str, int | tuple[int, ...]] = {

@@ -51,42 +51,43 @@ class Network:
     origin: Ints
     program: Ints
     share: Floats
-    """Each class's share of its origin's tasks."""
+    """For each class of similar tasks, its share of the tasks of its station's devices."""
     workload: Floats
     bits: Floats
-    """By class, the mean bits of a task's input and output together."""
+    """For each class of similar tasks, the mean bits of a task's input and output together."""
     spread: Floats
-    """The squared coefficient of variation of a class's workloads, where a program has several classes."""
+    """The squared coefficient of variation of the workloads in each class of similar tasks, where a program
+    has several classes."""
     curve: Ints
     curves: Curves
     transfer: Floats
-    """By lane and class, the backhaul's seconds per cycle. It is infinite for a lane that the origin does not
-    have."""
+    """By route and class of similar tasks, the backhaul's seconds per cycle. It is infinite in the rows
+    beyond a station's last route."""
     there: Floats
-    """By lane and class, the seconds that a task's input takes over the backhaul."""
+    """By route and class of similar tasks, the seconds that a task's input takes over the backhaul."""
 
     devices: Floats
     rate: Floats
-    """The number of tasks of each origin, per round or per second."""
+    """The number of tasks of each station's devices, per round or per second."""
     uploads: Floats
-    """By origin and program, the mean upload time per task at even steps of the share offloaded, from 0 to 1.
-    A task that stays local counts as 0. The table is all 0 unless admission is limited."""
+    """By station and program, the mean upload time per task at even steps of the share offloaded, from 0 to
+    1. A task that stays local counts as 0. The table is all 0 unless admission is limited."""
     leads: Ints
-    """The server of each lane, by lane and origin."""
+    """The server that each route leads to, by the route's number at its station and by station."""
 
     cpu: Floats
     speedups: Speedups
     places: Floats
     """The most tasks that a server admits at once."""
     scale: Floats
-    """By server and program, the factor that makes the simple law of congestion agree with the belief's
+    """By server and program, the factor that makes the simple model of congestion agree with the belief's
     formula."""
     elasticity: Floats
-    """By server, the exponent with which congestion grows with load, under a law that is fitted to
+    """By server, the exponent with which congestion grows with load, in a model that is fitted to
     measurements."""
     overlap: Floats
-    """How much a task of program k slows one of program j that starts with it, E[min(L_j, L_k)]/L_j. It is
-    empty unless the belief needs it."""
+    """How much a task of program k slows one of program j that starts with it, E[min(L_j, L_k)]/L_j for
+    workloads L. It is empty unless the belief needs it."""
 
     @property
     def programs(self) -> int:
@@ -94,23 +95,25 @@ class Network:
 
     @cached_property
     def server(self) -> Ints:
-        """By lane and class, the server that the lane leads to."""
+        """The server that each route leads to, with a row for each of a station's routes and a column for
+        each class of similar tasks."""
         return self.leads[:, self.origin]
 
     @cached_property
     def lane(self) -> Ints:
-        """By lane and class, the lane's index in the flattened `leads`."""
+        """By route and class of similar tasks, the route's index in the flattened table of all stations'
+        routes, `leads`."""
         return np.arange(len(self.leads))[:, None] * len(self.devices) + self.origin
 
     @cached_property
     def cell(self) -> Ints:
-        """By lane and class, the index of the lane's server and the class's program in a flattened array by
-        server and program."""
+        """By route and class of similar tasks, the index of the route's server and the class's program in a
+        flattened array by server and program."""
         return self.server * self.programs + self.program
 
     @cached_property
     def tasks(self) -> Floats:
-        """The number of tasks of each class, per round or per second."""
+        """The number of tasks in each class of similar tasks, per round or per second."""
         return self.rate[self.origin] * self.share
 
     @cached_property
@@ -119,39 +122,43 @@ class Network:
 
     @property
     def selective(self) -> bool:
-        """Whether some program's tasks at an origin are of several classes."""
+        """Whether some program's tasks at a station are divided into several classes by size, so that a
+        task's size can affect where it goes."""
         return bool(self.by_origin(np.ones(self.share.size)).max() > 1)
 
     def by_entry(self, values: Floats) -> Floats:
-        """Looks up values that are by server and program, and returns them by lane and class."""
+        """Looks up values that are by server and program, and returns them by route and class of similar
+        tasks."""
         return values.take(self.cell)
 
     def by_server(self, values: Floats) -> Floats:
-        """Sums values that are by lane and class into an array by server and program."""
+        """Sums values that are by route and class of similar tasks into an array by server and program."""
         return totals(self.cell, values, self.scale.size).reshape(self.scale.shape)
 
     def by_lane(self, values: Floats) -> Floats:
-        """Sums values that are by lane and class into an array by lane, origin and program."""
+        """Sums values that are by route and class of similar tasks into an array by the route's number at its
+        station, station and program."""
         cells, shape = self.lane * self.programs + self.program, (*self.leads.shape, self.programs)
         return totals(cells, values, self.leads.size * self.programs).reshape(shape)
 
     def by_origin(self, values: Floats) -> Floats:
-        """Sums the classes' values into an array by origin and program."""
+        """Sums values, one for each class of similar tasks, into an array by the tasks' home station and
+        program."""
         cells = self.origin * self.programs + self.program
         return totals(cells, values, self.devices.size * self.programs).reshape(-1, self.programs)
 
     def cost(self, asked: Floats) -> Floats:
-        """Returns the cost of a cycle by lane and class: what the server asks, δ + π, plus the transfer
-        time."""
+        """Returns the cost of a cycle by route and class of similar tasks: the server's δ plus price, from
+        `asked`, plus the transfer time per cycle."""
         return np.minimum(self.by_entry(asked) + self.transfer, NOWHERE)
 
     def intermittent(self, held: Floats, entries: int) -> Self:
         """Returns the network in which each server independently caches each program for the share `held` of
         the time.
 
-        Each class is split into the tasks that find their program at a lane's server and those that do not.
-        Once the pairs of a lane and a class outnumber `entries`, one random draw decides for the whole class
-        instead.
+        Each class of similar tasks is split into those that find their program at a route's server and those
+        that do not. Once the pairs of a route and a class outnumber `entries`, one random draw decides for
+        the whole class instead.
         """
         rows, share, closed = np.arange(self.share.size), self.share, np.zeros(self.transfer.shape, bool)
         for lane, chances in enumerate(np.where(np.isfinite(self.transfer), self.by_entry(held), 1.0)):
@@ -168,7 +175,8 @@ class Network:
         return replace(self, origin=self.origin[rows], **columns)
 
     def part(self, origins: Bools) -> tuple[Self, Ints]:
-        """Returns the network of these origins alone, and the numbers of the servers that it keeps."""
+        """Returns the network with only the devices of the stations in the mask `origins`, and the indices of
+        the servers that they can reach."""
         rows = np.flatnonzero(origins[self.origin])
         servers, leads = np.unique(self.leads[:, origins], return_inverse=True)
         kept = {name: getattr(self, name)[..., rows] for name in _BY_CLASS}

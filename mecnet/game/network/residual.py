@@ -24,9 +24,9 @@ def sample_size(stations: int, programs: int) -> int:
 def _capped(
     network: Network, rows: Ints, outside: Floats, transfer: Floats, samples: int
 ) -> tuple[Prior, float]:
-    """Returns the prior of the most that a task of the classes `rows` would accept as the station's δ + π.
-    That is the lesser of the task's θ and `outside`, the cost of a cycle at its cheapest other place, minus
-    the `transfer` time per cycle to the station.
+    """Returns the prior of the most that a task would accept as the station's δ plus price, among the classes
+    of similar tasks `rows`. That is the lesser of the task's θ and `outside`, the cost of a cycle at its
+    cheapest other place, minus the `transfer` time per cycle to the station.
 
     It also returns the mean time that a task would save if it could offload only to that other place.
     """
@@ -42,8 +42,8 @@ def _capped(
 
 
 def residual(network: Network, market: Market, cost: Floats, lanes: Ints, rows: Ints, samples: int) -> Market:
-    """Returns the demand that is left to a station, as a market. Its customers are the classes `rows`, which
-    reach it by `lanes`.
+    """Returns the demand that is left to a station, as a market. Its customers are the classes of similar
+    tasks `rows`, which reach it by the routes `lanes`.
 
     A task pays no more than its θ, and no more than its cheapest other place costs.
     """
@@ -79,7 +79,7 @@ class BesideCloud:
 
     network: Network
     cloud: Floats
-    """The full cost of a cycle in the cloud, for each class."""
+    """The full cost of a cycle in the cloud, for each class of similar tasks."""
     queues: tuple[QueuedDevices | None, ...] = ()
     """By station, its `QueuedDevices` with the cloud as their other place, or None where their queues do not
     matter."""

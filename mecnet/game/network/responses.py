@@ -2,8 +2,8 @@
 
 The search starts from the station's own offer, from offers that would be good if the others' delays were
 fixed, and from caches that differ by one program. Each start climbs the profit's gradient. The profit jumps
-where a price meets a competitor's, so the devices' choice is smoothed (blurred) at first. As the blur
-shrinks, only the best starts go on.
+where a price meets a competitor's, so the devices' choice is smoothed at first. As the smoothing shrinks,
+only the best starts go on.
 """
 
 from collections.abc import Callable, Iterator
@@ -21,7 +21,8 @@ from mecnet.game.pricing.knapsack import by_density, fill
 from mecnet.ranking import highest_first
 
 Stages = tuple[tuple[float, int, int], ...]
-"""For each stage of a search: its blur, the number of starts that climb, and the most steps of each."""
+"""For each stage of a search for prices: the relative width over which the devices' choice is smoothed, the
+number of starting points that are improved, and the most gradient steps for each."""
 
 QUICK: Stages = ((2e-2, 4, 8), (3e-3, 2, 10), (3e-4, 1, 10), (2e-5, 1, 10), (BLUR, 1, 15))
 THOROUGH: Stages = ((2e-2, 24, 12), (3e-3, 8, 20), (3e-4, 3, 30), (2e-5, 2, 30), (BLUR, 1, 30))
@@ -79,8 +80,8 @@ class _Climb:
         return short, best
 
     def run(self, blur: float, steps: int) -> None:
-        """Raises the profit by at most `steps` steps under this blur, and stops when a step gains almost
-        nothing."""
+        """Raises the profit by at most `steps` steps, and stops when a step gains almost nothing. `blur` is
+        the relative difference in cost within which places share the tasks."""
         self.best = self._deviation.at(self.best.price, blur, self.best)
         gradient = self._gradient(self.best)
         for _ in range(steps):
@@ -103,13 +104,14 @@ class _Climb:
 
 
 class ResponseSearch:
-    """Searches for best responses to the present offers."""
+    """Searches for a station's most profitable cache and prices, while the other stations keep their present
+    offers."""
 
     def __init__(self, offers: PresentOffers, rules: Rules) -> None:
         self.offers, self.rules = offers, rules
 
     def residual(self, station: int) -> Market:
-        """Returns the market that is left to a station if its rivals' prices and delays stay fixed."""
+        """Returns the market that is left to a station if the other servers' prices and delays stay fixed."""
         game, network = self.offers.game, self.offers.game.network
         lanes, rows = np.nonzero((network.server == station) & np.isfinite(network.transfer))
         cost = network.cost(self.offers.price + self.offers.delta)
@@ -117,8 +119,9 @@ class ResponseSearch:
 
     def _demand(self, station: int, rows: Ints) -> tuple[Floats, Floats]:
         """Samples the station's demand curves, with the other servers' prices and delays fixed. Returns two
-        arrays with a row for each program: candidate values of the station's δ + π, and the cycles that it
-        would sell at each value. The classes `rows` must include all that can reach the station."""
+        arrays with a row for each program: candidate values of the station's δ plus price, and the cycles
+        that it would sell at each value. The classes of similar tasks `rows` must include all that can reach
+        the station."""
         offers, network = self.offers, self.offers.game.network
         lanes, picked = np.nonzero(
             (network.server[:, rows] == station) & np.isfinite(network.transfer[:, rows])
@@ -201,8 +204,9 @@ class ResponseSearch:
         return best.price, first.profit, best.profit - first.profit if first.profit > -np.inf else np.nan
 
     def answer(self, station: int, stages: Stages, sweep: int) -> tuple[Deviation, Tried]:
-        """Returns the station's `Deviation`, and the best offer found for it. The number `sweep` rotates the
-        order in which other caches are tried."""
+        """Searches for a station's best response. Returns the `Deviation` that evaluates its offers, and the
+        best offer found. `sweep`, the number of turns so far, rotates the order in which other caches are
+        tried."""
         deviation = Deviation(self.offers, station, stages[-1][0])
         present = deviation.present
         far = self._climbed(deviation, [present.price, *self._starts(deviation, station, sweep)], stages)

@@ -55,9 +55,9 @@ class Routing:
     """The part of a network's plan that is not in the stations' own plans: how devices break ties between
     places, the δ and stretches that they expect in the cloud and on routes, and the flows that result.
 
-    Offloading a task of L cycles costs δ + π + transfer time/L per cycle, and keeping it costs θ. A device
-    takes the cheapest option. Among tied options it draws by the weights `split` and `stay`, or uniformly if
-    all of those are 0.
+    Offloading a task of L cycles costs δ + price + transfer time/L per cycle, and keeping it costs θ. A
+    device takes the cheapest option. Among tied options it draws by the weights `split` and `stay`, or
+    uniformly if all of those are 0.
     """
 
     split: Floats
@@ -84,8 +84,8 @@ class Routing:
     beside_cloud: BesideCloud | None = None
     """What a controller needs to plan beside the cloud. None without a cloud."""
     network: Network | None = None
-    """For controllers: the classes of tasks, and the places that each may go to."""
+    """For controllers: the tasks in classes of similar size, and the places that each class may go to."""
     game: "NetworkGame | None" = None
-    """The network's game with its tasks in few classes, calibrated at the plans' prices. Controllers plan
-    with it."""
+    """The network's game with its tasks in a few classes of similar size, calibrated at the plans' prices.
+    Controllers plan with it."""
     warnings: tuple[str, ...] = ()

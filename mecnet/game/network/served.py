@@ -23,7 +23,8 @@ _VALUES = 192
 
 
 def congestion(server: Served, formula: type[Formula]) -> Floats:
-    """Returns each program's congestion n at a server, by this formula."""
+    """Returns each program's congestion at a server by this formula: its tasks' queueing delay divided by
+    their time on a core of their own."""
     queue = Queue(server.market)
     return formula(queue).congestion(queue.demand.at(server.offload))
 
@@ -37,8 +38,8 @@ def refused(server: Served) -> float:
 
 
 def _seconds_on_the_way(network: Network, choices: Choices) -> Floats:
-    """Returns, by lane and class, the mean time for which a task holds an admission slot before it reaches
-    the CPU. Where no task offloads, it is the mean over all tasks."""
+    """Returns, by route and class of similar tasks, the mean time for which a task holds an admission slot
+    before it reaches the CPU. Where no task offloads, it is the mean over all tasks."""
     leaving = network.by_origin(network.share * choices.tasks.sum(axis=0))
     leaving = ratio(leaving, network.by_origin(network.share), 0.0) * choices.ranked
     leaving = np.where(leaving > 0, leaving, 1.0)
@@ -75,8 +76,8 @@ def insensitive(market: Market) -> bool:
 
 
 def _workloads(network: Network, tasks: Floats) -> dict[int, Workload]:
-    """Returns the distribution of the workloads sent to each server, for each program that has several
-    classes. Each class is represented by two values with its mean and variance."""
+    """Returns the distribution of the workloads sent to each server, for each program whose tasks are divided
+    into several classes by size. Each class is represented by two values with its mean and variance."""
     several = network.by_origin(np.ones(network.share.size))[network.origin, network.program] > 1
     lanes, rows = np.nonzero(several & (tasks > 1e-9 * network.tasks) & (network.workload > 0))
     cells, half = network.cell[lanes, rows], 1 + network.spread[rows] / 2

@@ -94,14 +94,14 @@ def against_cloud(
 
 
 def _used(network: Network, lanes: Ints) -> Bools:
-    """Returns a mask of the lanes that exist, by origin and lane, given each origin's number of `lanes`. The
-    routes are these lanes, in the same order."""
+    """Returns a mask, by station and route number, of the routes that exist. `lanes` is each station's number
+    of routes."""
     return np.arange(len(network.leads)) < lanes[:, None]
 
 
 def _by_route(network: Network, values: Floats, lanes: Ints) -> Floats:
-    """Turns values by lane, origin and program into values by route and program. `lanes` counts each
-    origin's."""
+    """Turns an array by route number, station and program into one with a row for each route that exists,
+    station by station, and a column for each program. `lanes` is each station's number of routes."""
     return values.transpose(1, 0, 2)[_used(network, lanes)]
 
 

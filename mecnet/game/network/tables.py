@@ -1,4 +1,5 @@
-"""A law of congestion as a table of cubics, which is how the compiled solver reads any law."""
+"""Each server's congestion as a piecewise cubic function of its load, which is the form that the compiled
+solver reads for every belief."""
 
 from typing import NamedTuple
 
@@ -16,16 +17,17 @@ _MULTIPLES = 1.12 ** np.arange(-30.5, 25)
 
 
 class CongestionTable(NamedTuple):
-    """Each server's congestion n as a piecewise cubic function of its level, such as its load."""
+    """Each server's congestion (queueing delay divided by the time on an unshared core) as a piecewise cubic
+    function of its load, or of its number of other tasks."""
 
     row: Ints
     """Each server's row in `cubics`."""
     nodes: Floats
-    """The levels at which the cubic pieces meet. They lie closest near no load and near a load of 1, and
-    include every kink."""
+    """The loads, or numbers of other tasks, at which the cubic pieces meet. They lie closest near no load and
+    near a load of 1, and include every kink."""
     cubics: Floats
-    """By row and node, the coefficients of the cubic that gives n. Its variable runs from 0 at that node to 1
-    at the next."""
+    """By row and node, the coefficients of the cubic that gives the congestion. Its variable runs from 0 at
+    that node to 1 at the next."""
 
 
 def _levels(nodes: Floats) -> Floats:
@@ -39,7 +41,8 @@ def _fitted(values: Floats) -> Floats:
 
 
 def tabulate(law: Law) -> CongestionTable:
-    """Returns a law of congestion as a table of cubics. Servers with the same law share a row."""
+    """Returns `law`, a model of how each server's congestion depends on its load, as a table of piecewise
+    cubics. Servers with the same curve share a row."""
     network, near = law.network, np.geomspace(1e-11, 0.5, 400)
     traits = np.column_stack([network.speedups.kind, network.places, network.elasticity])
     _, servers, row = np.unique(traits, axis=0, return_index=True, return_inverse=True)
@@ -58,8 +61,8 @@ def behind_uploads(table: CongestionTable, law: Law, level: Floats, held: Floats
     how congestion varies with the load, but not its value at the present load, `level`.
 
     Tasks on their way cause others to be refused, so the CPU's congestion rises far more slowly with the load
-    than the law says. Without the correction, a station would underestimate how many tasks a lower price
-    wins.
+    than the simple model `law` says. Without the correction, a station would underestimate how many tasks a
+    lower price wins.
     """
     network, levels = law.network, np.log(np.maximum(_levels(table.nodes), 1e-300))
     values = (table.cubics @ np.vander(_SPOTS, increasing=True).T)[table.row]

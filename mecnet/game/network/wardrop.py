@@ -18,7 +18,8 @@ from mecnet.game.network.routing import TIE
 from mecnet.progress import stage
 
 SHARP = 0.03 * TIE
-"""The blur of the final equilibrium, which is well within what devices count as a tie."""
+"""The smoothing of the final equilibrium: the relative difference in cost within which places share the
+tasks. It is well within what devices count as a tie."""
 
 _HOME = 12.0  # The log-odds by which indifferent devices stay with a station that favours them.
 _STEPS_A_STAGE, _STEPS = 25, 1500
@@ -28,25 +29,28 @@ _DENSE, _DENSE_ENTRIES = 100, 200_000
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """The devices' choices at given levels of congestion, when places whose costs differ by about the share
-    `blur` divide the tasks."""
+    """The devices' choices when they believe the servers to have the loads (or other levels of congestion)
+    `level`. Places whose costs differ by about the share `blur` or less share the tasks."""
 
     law: Law
     level: Floats
     blur: float
     cost: Floats
     choice: Floats
-    """By lane and class, the share of the class's offloaded tasks that takes the lane."""
+    """By route and class of similar tasks, the share of the class's offloaded tasks that takes the route."""
     threshold: Floats
-    """By class, the smoothed least cost of a cycle, which a task's θ must reach for it to offload."""
+    """For each class of similar tasks, the smoothed least cost of a cycle, which a task's θ must reach for it
+    to offload."""
     offload: Floats
     slope: Floats
     """The derivative of `offload` by the logarithm of the threshold."""
     excess: Floats
-    """The residual: the levels of congestion that these choices cause, minus those that devices believe."""
+    """The residual: the loads (or other levels of congestion) that these choices cause, minus those that
+    devices believe."""
 
     def flow(self, measure: Measure) -> Floats:
-        """Returns the share of each class's tasks or cycles that takes each lane."""
+        """Returns, for each class of similar tasks, the share of its tasks or cycles (as `measure` says) that
+        takes each route."""
         network = self.law.network
         return (
             self.choice
@@ -59,8 +63,9 @@ class State:
         return self.law.delta(self.level)
 
     def error_at(self, level: Floats) -> float:
-        """Returns how far this state is from equilibrium: the sum of the squares of `excess`/(1 + `level`).
-        Passing the same `level` for two states makes their errors comparable."""
+        """Returns how far this state is from equilibrium: the sum of the squared differences between the
+        caused and the believed loads, each divided by 1 + `level`. Passing the same `level` for two states
+        makes their errors comparable."""
         return float(((self.excess / (1 + level)) ** 2).sum())
 
 
@@ -91,8 +96,8 @@ class _Problem:
         return State(law, level, blur, cost, choice, threshold, offload, slope, excess)
 
     def _direction(self, state: State) -> Floats:
-        """Returns Newton's step. A lane that gets dearer loses tasks, and some of them move to the other
-        lanes."""
+        """Returns Newton's step for the servers' loads (or other levels of congestion). It allows for a route
+        that gets dearer losing tasks, some of which move to the other routes."""
         law, size, classes = self.law, state.level.size, state.offload.size
         flow = state.offload * state.choice
         used = np.flatnonzero(flow > 0)
@@ -117,18 +122,20 @@ class _Problem:
         return np.asarray(splu(sparse.tocsc()).solve(state.excess))
 
     def within(self, start: Floats, level: Floats) -> Floats:
-        """Clips new levels of congestion so that they stay at or above 0, and go at most 90% of the way from
-        `start` to the level at which δ is infinite."""
+        """Clips the servers' new loads (or other levels of congestion) so that they stay at or above 0, and
+        go at most 90% of the way from `start` to the level at which δ is infinite."""
         return level.clip(0.0, start + 0.9 * (self.law.limit * (1 - 1e-12) - start))
 
     def _moves(self, state: State, level: Floats) -> Floats:
-        """Returns the relative change in each server's δ from the state to these levels of congestion, in
-        multiples of the blur."""
+        """Returns the relative change in each server's δ when its load (or other level of congestion) moves
+        from that of `state` to `level`. The unit is the relative width over which the devices' choice is
+        smoothed."""
         before, after = self.law.delta(state.level), self.law.delta(level)
         return np.asarray((np.abs(after - before) / np.maximum(before, 1e-300)).max(axis=1) / state.blur)
 
     def settle(self, state: State, tolerance: float, steps: int = _STEPS_A_STAGE) -> tuple[State, bool]:
-        """Runs Newton's method at one blur. Returns the state, and whether it has converged."""
+        """Runs Newton's method towards the devices' equilibrium, with their choice smoothed as in `state`.
+        Returns the last state, and whether it has converged."""
         done, start = False, state.level
         for _ in range(steps):
             self.steps += 1
@@ -146,7 +153,9 @@ class _Problem:
 
 
 def equilibrium(law: Law, offer: PriceTable, blur: float, guess: Floats | None = None) -> State:
-    """Returns the equilibrium at this offer. `State.excess` says how nearly it was reached."""
+    """Returns the devices' equilibrium at the prices in `offer`, when `law` gives each server's δ from its
+    load. Places whose costs differ by about the share `blur` or less share the tasks. The result's `excess`
+    is the remaining residual."""
     problem = _Problem(law, offer)
     if guess is not None:
         state, done = problem.settle(problem.state(guess, blur), 1e-3, _STEPS_A_STAGE // 2)

@@ -1,8 +1,9 @@
-"""Stage I by branch and bound: the best cache and prices, with a proof of how near the optimum they are.
+"""Finds a station's best cache and prices by branch and bound, with a proof of how near the optimum they are.
 
-It serves the belief expected-m, and queueing with Poisson arrivals. A node confines the tilt (see
-`relaxation`) to an interval. It may also force programs into or out of the cache, confine irregular priors to
-some of their knots, and confine a uniform threshold to a range.
+It serves the belief expected-m, and queueing with Poisson arrivals. A node confines the tilt (half of the
+offloaded tasks minus the offloaded work, in typical tasks) to an interval. It may also force programs into or
+out of the cache, confine a sampled prior to a part of its demand curve, and confine a uniform threshold of θ
+to a range.
 """
 
 import heapq
@@ -32,14 +33,16 @@ class _Limits:
     forced: Bools
     free: Bools
     window: tuple[float, float]
-    """The range of uniform thresholds that is allowed, as two positions on the `Ladder`."""
+    """The allowed range of the threshold of θ under a uniform price, as two positions on the `Ladder` that
+    orders the thresholds."""
     spans: Spans = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class _Cut:
-    """A way to split a branch in two: by whether `program` is cached, at a `knot` of its prior or, if both
-    are None, at the middle of the range of uniform thresholds."""
+    """A way to split a branch in two: by whether `program` is cached, at a `knot` of its piecewise-linear
+    demand curve or, if both are None, at the middle of the range of the threshold of θ under a uniform price.
+    """
 
     program: int | None = None
     knot: int | None = None
@@ -47,7 +50,8 @@ class _Cut:
 
 @dataclass(frozen=True)
 class _End:
-    """The relaxation's result at one end of an interval of tilts, solved under `limits`. Its `bound` on the
+    """The relaxation's result at one end of an interval of tilts, solved under the branch's `limits`. The
+    tilt is half of the offloaded tasks minus the offloaded work, counted in typical tasks. Its `bound` on the
     profit stays valid in any branch that narrows those limits."""
 
     limits: _Limits
@@ -61,8 +65,8 @@ class _End:
 def certify(
     game: Game, *, uniform: bool, gap: float, budget: int, cache: Bools | None = None
 ) -> SearchResult:
-    """Returns a plan proven to be within `gap` of the optimum, or the best found in `budget` relaxations. If
-    `cache` is given, only its prices are searched for."""
+    """Returns a plan proven to be within the relative `gap` of the optimum, or the best found in `budget`
+    solutions of the relaxed problem. If `cache` is given, only its prices are searched for."""
     with stage("Bounding the profit") as bounding:
         return _Search(game, uniform, gap, cache).run(budget, bounding)
 
@@ -135,7 +139,8 @@ class _Search:
 
     def _crest(self, left: _End, right: _End) -> tuple[float, float]:
         """Returns an upper bound on the profit at any tilt between `left` and `right`, and where the bound
-        peaks, as a fraction of the way from `left`. The module `relaxation` defines the tilt.
+        peaks, as a fraction of the way from `left`. The tilt is half of the offloaded tasks minus the
+        offloaded work, counted in typical tasks.
 
         The relaxed profit plus curvature × tilt² is convex in the tilt, being a maximum of linear functions,
         so it lies below its chord. Subtracting curvature × tilt² from that chord gives a parabola, whose top
@@ -153,8 +158,8 @@ class _Search:
     def _divide(
         self, limits: _Limits, ends: tuple[_End, ...], bound: float
     ) -> list[tuple[_Limits, tuple[_End, ...]]]:
-        """Returns nodes with tighter bounds that together cover this one, or none if it cannot be
-        tightened."""
+        """Returns branch-and-bound nodes with tighter bounds that together cover the given one, or none if it
+        cannot be tightened."""
         if stale := [end for end in ends if end.limits is not limits]:
             old = max(stale, key=lambda end: end.bound)
             new = self._evaluate(limits, old.tilt, old.load)
@@ -211,8 +216,8 @@ class _Search:
         )
 
     def _evaluate(self, limits: _Limits, tilt: float, guess: float) -> _End:
-        """Solves the relaxation, tries its solution as a plan, and chooses the cut that would exclude that
-        solution."""
+        """Solves the relaxed problem of one branch for an upper bound on the profit. It also rounds the
+        solution to try it as a plan, and chooses the branching that would exclude that solution."""
 
         def precision(bound: float) -> float:
             return max(self._tolerance / 8, (self._best.profit - bound) / 10)
@@ -239,8 +244,8 @@ class _Search:
         return replace(end, cut=_Cut() if limits.window[1] - limits.window[0] > 1e-9 else cut)
 
     def _round(self, limits: _Limits, relaxed: Relaxed) -> tuple[list[Bools], _Cut | None]:
-        """Rounds the relaxation's fractional cache. Returns nearby caches that fit, and a cut on the partly
-        cached program with the most profit at stake."""
+        """Rounds the relaxation's fractional cache. Returns nearby caches that fit, and a branching on the
+        partly cached program with the most profit at stake."""
         market, taken = self._game.market, relaxed.taken
         margin = _WHOLE if market.fits(taken >= 1 - _WHOLE) else 0.0
         whole, split = taken >= 1 - margin, np.minimum(taken, 1 - taken)
@@ -257,8 +262,8 @@ class _Search:
             self._best = outcome
 
     def _irregular(self, limits: _Limits, relaxed: Relaxed) -> _Cut | None:
-        """Returns a branching that splits one program's range of knots in two, or None if no program needs
-        that.
+        """Returns a branching that splits the allowed part of one program's demand curve in two, or None if
+        no program needs that.
 
         The relaxation may mix two distant points of a sampled demand curve. Where revenue is not concave
         between them, the mixture earns more than any single price could. The program with the largest such

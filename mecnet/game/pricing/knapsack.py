@@ -43,7 +43,8 @@ def fill(cached: Bools, order: Ints, size: Floats, room: float) -> Bools:
 
 
 def usable(size: Floats, room: float) -> float:
-    """Returns the room, less the remainder that sizes with a common divisor can never fill."""
+    """Returns the storage `room`, less the remainder that programs can never fill because their sizes have a
+    common divisor."""
     sizes = np.unique(size[(size > 0) & (size <= room)])
     if sizes.size == 0 or math.isinf(room):
         return room

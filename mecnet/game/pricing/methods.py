@@ -1,5 +1,4 @@
-"""Stage I, the station's choice of cache and prices: picks the search that suits the solver, the pricing and
-the game."""
+"""Picks the search for a station's cache and prices that suits the solver, the pricing and the game."""
 
 import math
 from dataclasses import dataclass, replace

@@ -64,8 +64,8 @@ class _Trials:
 
     def summit(self, low: float, high: float) -> float:
         """Returns an upper bound on the profit between the tried prices `low` and `high`, which bracket the
-        best price so far. It tightens `ceiling` by assuming that the profit is concave there, unless the game
-        may have several peaks."""
+        best price so far. It tightens the general bound by assuming that the profit is concave there, unless
+        the game may have several peaks."""
         between = [price for price in self._outcomes if low < price < high]
         ceiling = self.ceiling(low, high)
         if self._game.multimodal or not between:
@@ -115,9 +115,9 @@ def _capacity(game: Game) -> float:
 
 
 def _kinks(game: Game, cached: Bools) -> list[float]:
-    """Returns the uniform prices at which the profit may have a sharp peak. For each atom of θ, that is the
-    highest price at which all the atom's tasks still offload. The list is empty if there are more than
-    `_ATOMS` atoms, or if the profit is known to have one peak."""
+    """Returns the uniform prices at which the profit may have a sharp peak. For each atom of θ (a value that
+    many tasks share), that is the highest price at which all those tasks still offload. The list is empty if
+    there are more than `_ATOMS` atoms, or if the profit is known to have one peak."""
     prices = []
     for atom in game.demand.atoms if game.demand.atoms.size <= _ATOMS and game.multimodal else ():
         offload = game.demand.share(np.full(cached.size, atom)) * cached

@@ -19,8 +19,8 @@ ITERATIONS = 1000
 
 
 def algorithm_1(market: Market) -> SearchResult:
-    """Solves the paper's uniform-pricing problem (P2). It finds the price from the first-order condition ω_u
-    = 0, and then the cache as a knapsack.
+    """Solves the paper's uniform-pricing problem (P2). It finds the price at which the profit's derivative
+    (the paper's ω_u) is 0, and then the cache as a knapsack.
 
     δ counts the devices of every program, cached or not, which makes the price independent of the cache.
     """
@@ -71,7 +71,8 @@ def algorithm_1(market: Market) -> SearchResult:
 
 
 class Iterated(NamedTuple):
-    """The result of the paper's Algorithm 2, with a row for each cache."""
+    """The result of the paper's iteration for each program's price (Algorithm 2), with a row for each
+    cache."""
 
     price: Floats
     profit: Floats
@@ -80,8 +81,8 @@ class Iterated(NamedTuple):
 
 
 def algorithm_2(market: Market, caches: Bools, iterations: int = ITERATIONS) -> Iterated:
-    """Prices each row of `caches` by the paper's Algorithm 2. In an iteration, each price solves its
-    first-order condition ω_d = 0 at the previous prices and δ.
+    """Prices each row of `caches` by the paper's Algorithm 2. In an iteration, each price is set so that the
+    profit's derivative by it (the paper's ω_d) is 0, at the previous prices and δ.
 
     Nothing guarantees convergence, so it stops after `iterations` and reports which caches converged.
     """
@@ -115,7 +116,9 @@ def algorithm_2(market: Market, caches: Bools, iterations: int = ITERATIONS) -> 
         )
 
         def omega(asked: Floats) -> Floats:
-            """Returns the paper's first-order condition ω_d at the `asked` prices, divided by q_j·M·L_j."""
+            """Returns the paper's first-order condition ω_d at the `asked` prices, which is 0 at the best
+            price. It is divided by the program's popularity, the number of devices and the program's
+            workload."""
             threshold = delta + asked
             own_effect: Floats = others * popularity * demand.share(threshold)
             return rest * (demand.markup(threshold) - asked) + own_effect + spillover
@@ -146,8 +149,8 @@ def algorithm_2(market: Market, caches: Bools, iterations: int = ITERATIONS) -> 
 
 
 def enumeration(market: Market, iterations: int = ITERATIONS) -> SearchResult:
-    """Solves the paper's differentiated-pricing problem (P3), by running Algorithm 2 on every cache that fits
-    and taking the best."""
+    """Solves the paper's problem with a price for each program (P3), by running its iteration for the prices
+    (Algorithm 2) on every cache that fits and taking the best."""
     if market.size.size > ENUMERATION_LIMIT:
         raise InputError(
             f"the solver 'enumeration' takes at most {ENUMERATION_LIMIT} programs, not {market.size.size}; "

@@ -64,8 +64,8 @@ def _shortfall(solution: SearchResult, gap: float | None) -> str:
 
 
 def irregularity(market: Market, names: Sequence[str] | None) -> tuple[str, ...]:
-    """Returns a note that names the programs whose priors are irregular, and so break the paper's Assumption
-    1. The tuple is empty if there are none."""
+    """Returns a note that names the programs whose priors break the paper's Assumption 1 of regularity: they
+    have atoms, or a virtual value that falls somewhere. The tuple is empty if there are none."""
     broken = {prior for prior in set(market.priors) if not prior.regular}
     if not broken:
         return ()

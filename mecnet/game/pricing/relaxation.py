@@ -1,4 +1,5 @@
-"""Upper bounds on the profit. Tolls replace congestion, so that each program can be optimised on its own.
+"""Upper bounds on the profit. Tolls, which are fixed charges per cycle and per task, replace congestion, so
+that each program can be optimised on its own.
 
 Congestion costs the station δ times the cycles it serves. In a Poisson stream that is a convex function of
 one load, ρ. Under expected-m it contains the product of two sums, the offloaded tasks S and cycles V. That
@@ -22,7 +23,7 @@ from mecnet.game.theory import chains
 from mecnet.game.theory.queues import Totals
 
 Seller = Callable[[float, float], Point]
-"""Maps a toll per cycle and a toll per task to what the station would sell of each program."""
+"""Maps a charge for congestion per cycle and one per task to what the station would sell of each program."""
 
 
 class CrowdingCost:
@@ -97,9 +98,9 @@ class QueueingCost:
 
 
 class Answer(NamedTuple):
-    """The station's best fractional cache and offloading when congestion is replaced by fixed tolls. The
-    tolls are the marginal costs of congestion at the load `assumed`, and `load` is the load that this choice
-    really causes."""
+    """The station's best fractional cache and offloading when congestion is replaced by fixed charges (tolls)
+    per cycle and per task. The tolls are the marginal costs of congestion at the load `assumed`, and `load`
+    is the load that this choice really causes."""
 
     assumed: float
     taken: Floats
@@ -114,15 +115,18 @@ class Answer(NamedTuple):
 
 @dataclass(frozen=True)
 class Relaxed:
-    """The relaxation's optimum at one tilt, with the upper `bound` on the profit that it proves.
+    """The optimum of the relaxed problem, with the upper `bound` on the profit that it proves. It holds for
+    one tilt: half of the offloaded tasks minus the offloaded work, counted in typical tasks.
 
-    The load of the station's best `Answer` jumps as the tolls change, so the optimum is a weighted mean of
-    two answers. `heavy` has the higher load and the weight `weight`, and `light` has the rest of the weight.
+    The load of the station's best choice jumps as the charge for congestion changes, so the optimum is a
+    weighted mean of two choices. `heavy` has the higher load and the weight `weight`, and `light` has the
+    rest of the weight.
     """
 
     bound: float
     outward: float
-    """A bound that also holds for every tilt further from 0. It is infinite if none was found."""
+    """A bound that also holds for every tilt (half of the offloaded tasks minus the offloaded work) further
+    from 0. It is infinite if none was found."""
     light: Answer
     heavy: Answer
     weight: float
@@ -137,8 +141,8 @@ class Relaxed:
 
     @cached_property
     def offload(self) -> Floats:
-        """Each program's offloading probability, averaged over the two answers by how much of the program
-        each caches."""
+        """Each program's offloading probability, averaged over the two solutions `light` and `heavy` by how
+        much of the program each caches."""
         weight = ratio(self.weight * self.heavy.taken, self.taken, self.weight)
         return between(self.light.point.offload, self.heavy.point.offload, weight)
 
@@ -175,10 +179,11 @@ class Relaxation:
 
     def _value(self, gross: float, load: float, tilt: float, tangent: float | None = None) -> float:
         """Returns the relaxed profit: the `gross` profit minus the cost of congestion at this load and tilt.
+        Under expected-m, those are half the sum and half the difference of the offloaded tasks and work.
 
         The cost's convex part is replaced by its tangent at the load `tangent`. By default that is `load`,
         raised to |tilt| if it is lower: no real plan has a load below |tilt|, and a tangent there would make
-        a toll negative.
+        a charge for congestion negative.
         """
         congestion = self._congestion
         at = max(load, abs(tilt)) if tangent is None else tangent
@@ -193,8 +198,9 @@ class Relaxation:
         return self._value(answer.gross, answer.load, tilt)
 
     def solve(self, tilt: float, guess: float, precision: Callable[[float], float]) -> Relaxed:
-        """Solves the relaxation at one tilt. It searches from the load `guess` for the tangent that gives the
-        lowest bound on the profit, and stops within `precision(bound)` of that bound."""
+        """Solves the relaxation at one `tilt`, which is half of the offloaded tasks minus the offloaded work.
+        It searches from the load `guess` for the tangent to the cost of congestion that gives the lowest
+        bound on the profit, and stops within `precision(bound)` of that bound."""
         congestion, least = self._congestion, abs(tilt)
         assumed, bound, outward = max(guess, least), math.inf, math.inf
         light: Answer | None = None

@@ -1,4 +1,5 @@
-"""Stage I by local search, for the beliefs to which branch and bound does not apply.
+"""Finds a station's cache and prices by local search, for the beliefs to which branch and bound does not
+apply.
 
 The search follows the tolls, which say what each program's tasks cost the station at the margin. They show
 which prices to move towards, and which changes of the cache to try first.
@@ -60,8 +61,8 @@ def search(game: Game, *, uniform: bool, budget: int) -> SearchResult:
 
 
 def rivals(game: Game, outcome: Outcome, *, uniform: bool) -> Iterator[Bools]:
-    """Yields caches that may earn more than the outcome's: first large moves towards the cache that the tolls
-    favour, then changes of single programs."""
+    """Yields caches that may earn more than the outcome's: first large moves towards the cache that would be
+    best at the present marginal costs of congestion, then changes of single programs."""
     size, room, cached = game.market.size, game.market.room, outcome.cached
     point = game.demand.at(outcome.offload)
     tolls, tasks = game.tolls(point), game.queue.tasks(game.queue.totals(point))
@@ -102,7 +103,8 @@ def rivals(game: Game, outcome: Outcome, *, uniform: bool) -> Iterator[Bools]:
 
 
 def _ascend(game: Game, cached: Bools, beat: float) -> Outcome:
-    """Finds a price for each program, by repeated steps towards the best response to the present tolls."""
+    """Finds a price for each program, by repeated steps towards the prices that would be best at the present
+    marginal costs of congestion."""
     best = game.idle(cached)
     if not game.queue.cycles[cached].any():
         return best
@@ -115,11 +117,12 @@ def _ascend(game: Game, cached: Bools, beat: float) -> Outcome:
 
 
 def _answer(game: Game, tolls: Tolls, present: Point) -> Point:
-    """Returns the offloading that earns the station most at these tolls.
+    """Returns the offloading that earns the station most at these `tolls`, the marginal costs of congestion
+    per cycle and per task.
 
     In a closed stream the station also gains `tolls.rebate` for each second that a device saves. That gain is
     deducted from the toll per cycle, taking the time saved by one more cycle to be the program's `present`
-    threshold.
+    threshold of θ.
     """
     answer = game.respond(tolls.per_cycle, tolls.per_task)
     if not tolls.rebate:
@@ -131,9 +134,9 @@ def _answer(game: Game, tolls: Tolls, present: Point) -> Point:
 def _target(game: Game, outcome: Outcome) -> Floats:
     """Returns the offloading probabilities that the price search should step towards from `outcome`.
 
-    The station's best response to the present tolls would overshoot, since the tolls rise with offloading. So
-    the tolls' part due to congestion is multiplied by one common factor, chosen so that the best response
-    causes the same mean toll as it assumed.
+    The station's best response to the present tolls (the marginal costs of congestion) would overshoot, since
+    the tolls rise with offloading. So the tolls' part due to congestion is multiplied by one common factor,
+    chosen so that the best response causes the same mean toll as it assumed.
     """
     cached, cycles = outcome.cached, game.queue.cycles * outcome.cached
     trickle = 1e-3 * game.respond(game.floor, 0.0).offload * cached
@@ -141,7 +144,7 @@ def _target(game: Game, outcome: Outcome) -> Floats:
     present = game.tolls(point)
 
     def level(tolls: Tolls) -> float:
-        """Returns the mean toll per cycle, divided by its value on an idle CPU."""
+        """Returns the mean marginal cost of a cycle to the station, divided by its value on an idle CPU."""
         if math.isinf(tolls.per_cycle[0]):
             return math.inf
         total = float(cycles @ tolls.per_cycle) + tolls.per_task * float(game.market.popularity @ cached)
@@ -171,8 +174,8 @@ def _toward(game: Game, outcome: Outcome, target: Floats) -> Outcome:
 
 
 def _polish(game: Game, best: Outcome) -> Outcome:
-    """Improves one program at a time, since on an irregular prior the optimum need not be a best response to
-    any toll."""
+    """Improves an outcome by searching over one program's offloaded share at a time. Where revenue is not
+    concave in that share, following the marginal cost of congestion can miss the optimum."""
     most = game.respond(game.floor, 0.0).offload
     for _ in range(6):
         before = best.profit

@@ -1,5 +1,5 @@
-"""The search for the best uniform price when all programs have the same δ. They then have the same threshold,
-δ + π, so the search has only one dimension."""
+"""The search for the best uniform price when all programs have the same δ. They then have the same threshold
+of θ, δ plus the price, so the search has only one dimension."""
 
 import math
 from functools import lru_cache
@@ -20,9 +20,9 @@ _ENTRIES = 8_000_000
 
 
 class Ladder:
-    """Maps one real number, the position, to a threshold and a tie probability that all programs share.
-    Offloading jumps when a threshold crosses an atom of θ, but it falls continuously with the position, so a
-    search can run over positions.
+    """Maps one real number, the position, to a threshold of θ and a probability of offloading at exactly that
+    θ, which all programs share. Offloading jumps when a threshold crosses an atom of θ, but it falls
+    continuously with the position, so a search can run over positions.
 
     The marks are the atoms of θ and the lowest and highest useful thresholds, in rising order. From position
     2k to 2k + 1, the threshold stays at mark k while the tie probability falls from 1 to 0. From 2k + 1 to 2k
@@ -35,12 +35,13 @@ class Ladder:
         marks = np.concatenate([[game.floor, top], game.demand.atoms])
         self._marks = np.unique(marks[marks >= game.floor])
         self.length = 2.0 ** math.ceil(math.log2(2 * self._marks.size))
-        """The end of the ladder. It is a power of two, so that repeated halving lands on whole positions."""
+        """The greatest position in the search over thresholds. It is a power of two, so that repeated halving
+        lands on whole positions."""
         self._point = lru_cache(256)(lambda position: Point(*np.array(self.at(np.array([position])))[:, 0]))
 
     def at(self, positions: Floats) -> Point:
-        """Returns what devices do at these positions, with a row for each position and a column for each
-        program."""
+        """Returns what devices offload at these `positions`, each of which encodes a common threshold of θ
+        and a tie probability. There is a row for each position and a column for each program."""
         rung, along = np.divmod(np.minimum(positions, 2 * self._marks.size - 1), 2)
         mark = rung.astype(np.int64)
         here, above = self._marks[mark], self._marks[np.minimum(mark + 1, self._marks.size - 1)]
@@ -58,8 +59,9 @@ class Ladder:
         return self._game.outcome(cached, offload * cached, threshold - delta, delta)
 
     def seller(self, low: float, high: float) -> Seller:
-        """Returns a `Seller` that gives an upper bound for the thresholds between two positions, by letting
-        each program choose its own threshold in that range."""
+        """Returns a function from the charges for congestion to what the station would sell. It bounds the
+        profit for the common thresholds of θ between the positions `low` and `high`, by letting each program
+        choose its own threshold in that range."""
         game, demand = self._game, self._game.demand
         many, few = self._point(low), self._point(high)
         tabled, per_cycle_of = demand.tabled, ratio(np.ones(demand.count), game.market.workload, 1.0)
@@ -79,8 +81,8 @@ class Ladder:
         return sell
 
     def polish(self, outcome: Outcome) -> Outcome:
-        """Returns the outcome at the local maximum of the profit that is nearest to the threshold of
-        `outcome`."""
+        """Returns the outcome at the local maximum of the profit that is nearest to the threshold (δ plus
+        price) of `outcome`."""
         if not outcome.offload.any():
             return outcome
         threshold = float((outcome.price + outcome.delta).max())
@@ -97,8 +99,8 @@ class Ladder:
 def scan(game: Game, *, gap: float, budget: int, cache: Bools | None = None) -> SearchResult:
     """Returns the best uniform price for `cache`, or for the best of all caches of a small catalogue.
 
-    Each pass bounds the profit of every cache on every interval of thresholds, discards the caches and the
-    intervals that cannot win, and divides the remaining intervals in four.
+    Each pass bounds the profit of every cache on every interval of the threshold, δ plus the price, discards
+    the caches and the intervals that cannot win, and divides the remaining intervals in four.
     """
     ladder, best = Ladder(game), game.idle(cache)
     caches = _distinct_caches(game) if cache is None else cache[None]

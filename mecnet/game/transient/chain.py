@@ -27,7 +27,8 @@ class Solved(NamedTuple):
     admitted: Vector
     """The share of the offered tasks that joins the CPU."""
     waits: Vector
-    """By cell and probe, the time that an admitted task spends at the CPU beyond its own work."""
+    """By interval of time and size of test task, the time that an admitted task spends at the CPU beyond its
+    own work."""
 
 
 def _solver(below: Vector, diagonal: Vector, above: Vector) -> Callable[[Vector], Vector]:
@@ -38,8 +39,8 @@ def _solver(below: Vector, diagonal: Vector, above: Vector) -> Callable[[Vector]
 
 
 def _step(state: Vector, solve: Callable[[Vector], Vector], source: Vector | float) -> tuple[Vector, Vector]:
-    """Returns the end value and the mean of y' = A·y + b over a unit of time, given γ·b and a solver for I -
-    γ·A.
+    """Returns the end value and the mean of y' = A·y + b over a unit of time, from y = `state`. With γ = 1 -
+    1/√2, `source` is γ·b, and `solve` applies the inverse of I - γ·A.
 
     The method is the L-stable one of two stages and second order, so a step may be far longer than a task.
     """
@@ -53,8 +54,8 @@ def solve(duration: Floats, offered: Vector, gate: Floats, speedup: Speedup) -> 
     """Follows the birth-death chain from an empty CPU to the last task's end, through intervals (cells) of
     these durations.
 
-    `offered` is each cell's expected number of tasks, of which the share `gate[cell, n]` joins when n are
-    present.
+    `offered` is each cell's expected number of tasks, of which the share `gate[cell, n]` joins when n tasks
+    are present.
     """
     count, steps = np.arange(gate.shape[1]), _GAMMA * duration
     rising = -_GAMMA * offered[:, None] * gate * (count < count[-1]) + 0j

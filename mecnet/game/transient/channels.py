@@ -33,7 +33,7 @@ class ChannelWaits(NamedTuple):
     uplink: Floats
     """The wait for a channel, and the time lost to the others on a shared band."""
     congestion: Floats
-    """The congestion n at the CPU, such that a cycle takes (1 + n)/fᶜ."""
+    """The queueing delay at the CPU, divided by the time that the work takes on a core of its own."""
 
 
 @lru_cache(maxsize=8)
@@ -109,8 +109,8 @@ def _follow(market: Market, shares: bytes, workloads: bytes, rate: float) -> Cha
     ended[order] = _served(sent[order], work[order], nobody, market.speedup)[2]
 
     def mean_of(values: Floats, per: Floats) -> Floats:
-        """Returns each program's ratio of two sums. A program too rare to be in the sample gets that of all
-        tasks."""
+        """Returns each program's sum of `values` divided by its sum of `per`. A program too rare to be in the
+        sample gets that of all tasks."""
         sums, counts = (np.bincount(program, terms, offload.size).astype(float) for terms in (values, per))
         return np.maximum(pooled_ratio(sums, counts), 0.0)
 

@@ -37,20 +37,22 @@ class Sharing:
         return self.speedup.slowdown(1) + mean_of(self._hinges, self.others, present / self.others)
 
     def slope(self, present: Floats) -> Floats:
-        """Returns the derivative of `slowdown` with respect to `present`."""
+        """Returns the derivative of a task's mean slowdown by `present`, the mean number of other tasks at
+        the CPU."""
         if self.speedup.linear:
             return np.full(len(present), 1 / self.speedup.capacity)
         return slope_of(self._hinges, self.others, present / self.others)
 
     def slowest(self, present: Floats) -> Floats:
-        """Returns an upper bound on `slowdown` for any mean number of other tasks up to `present`."""
+        """Returns an upper bound on a task's mean slowdown for any mean number of other tasks up to
+        `present`."""
         listed = np.arange(len(self.speedup.listed) * self.speedup.superlinear + 1)
         return np.maximum(self.slowdown(present), float(self.speedup.slowdown(listed).max()))
 
 
 class Field:
-    """The mean-field solution for a shared CPU, given the duration of each cell of time and the expected
-    number of tasks that join, by cell and size."""
+    """The mean-field solution for a shared CPU, given the duration of each interval (cell) of time and the
+    expected number of tasks that join, by cell and size."""
 
     def __init__(self, duration: Floats, sizes: Floats, tasks: Floats, sharing: Sharing) -> None:
         self.duration, self.sizes, self.tasks, self.sharing = duration, sizes, tasks, sharing
@@ -59,13 +61,13 @@ class Field:
             for power in range(3)
         ]
         self.work: Floats = self._moments[1][:, 0]
-        """The work that joins in each cell."""
+        """The work that joins in each interval of time."""
         self._spans, self.backlog = self._solve(duration)
-        """`backlog` is the work present at each edge."""
+        """The unfinished work at the CPU at each boundary between intervals of time."""
 
     def _remaining(self, age: Floats, larger: Ints) -> tuple[Floats, Floats]:
-        """Returns the work still left of the tasks that joined in each cell of time, once each task has
-        received `age` of service. It also returns the integral of that work over all greater ages.
+        """Returns the work still left of the tasks that joined in each interval (cell) of time, once each
+        task has received `age` of service. It also returns the integral of that work over all greater ages.
 
         The arrays have a column for each cell. `larger` is the index of the first task size that is at least
         `age`.
@@ -76,9 +78,9 @@ class Field:
         return left, (second - age * (first + left)) / 2
 
     def _backlog(self, spans: Floats) -> tuple[Floats, Floats]:
-        """Returns the unfinished work at the CPU at each boundary between cells of time, and its Jacobian
-        with respect to `spans`. A cell's span is the service that each task present receives during that
-        cell."""
+        """Returns the unfinished work at the CPU at each boundary between intervals (cells) of time, and its
+        Jacobian with respect to `spans`. A cell's span is the service that each task present receives during
+        that cell."""
         edges = np.append(0.0, spans.cumsum())
         age = np.maximum(edges[:, None] - edges, 0)
         larger = np.searchsorted(self.sizes, age)
@@ -89,8 +91,9 @@ class Field:
         return left.sum(axis=1), ((oldest - left) / spans - present.cumsum(axis=1) + present) * before
 
     def _solve(self, duration: Floats) -> tuple[Floats, Floats]:
-        """Returns the virtual clock's advance (span) in each cell, and the work present at each edge between
-        cells. Newton's method solves span × slowdown = duration."""
+        """Returns the service that each task present receives (the span) in each interval of time, and the
+        unfinished work at each boundary between intervals. Newton's method solves span × slowdown = duration.
+        """
         sharing, joined = self.sharing, self.tasks.sum(axis=1).cumsum()
         slowest = sharing.slowest(joined)
         duration = np.maximum(duration, _LEAST_SPAN * slowest)
@@ -112,7 +115,8 @@ class Field:
 
     @cached_property
     def waits(self) -> Floats:
-        """By cell and size, the mean time that a task spends at the CPU beyond its own work."""
+        """By the interval of time in which it joins and by its size, the mean time that a task spends at the
+        CPU beyond its own work."""
         edges = np.append(0.0, self._spans.cumsum())
         ends = edges[:, None] + self.sizes
         knots = np.unique(ends)

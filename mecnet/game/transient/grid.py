@@ -1,4 +1,5 @@
-"""Cuts a round into cells of time, and workloads into a few sizes. The unit of time is the mean work."""
+"""Cuts a round into intervals (cells) of time, and workloads into a few sizes. The unit of time is a task's
+mean time on a core of its own."""
 
 from typing import NamedTuple
 
@@ -20,7 +21,7 @@ class TimeCells(NamedTuple):
     task: Ints
     cell: Ints
     part: Floats
-    """Each piece's share of its task."""
+    """The share of its task that each piece holds, where a task is split between intervals of time."""
 
 
 def cut(joining: Floats, turn: Floats, mass: Floats, count: int) -> TimeCells:
@@ -67,8 +68,8 @@ def sizes_of(work: Floats) -> Floats:
 
 
 class Interpolation:
-    """Linear interpolation between tasks' values and a table by cell and grid node. Each value is split
-    between the two nodes around it."""
+    """Linear interpolation between tasks' values and a table by interval of time (cell) and grid node. Each
+    value is split between the two nodes around it."""
 
     def __init__(self, cell: Ints, values: Floats, nodes: Floats) -> None:
         position = np.interp(values, nodes, np.arange(len(nodes)))
@@ -76,8 +77,8 @@ class Interpolation:
         self._entry, self._upper, self._width = cell * len(nodes) + below, position - below, len(nodes)
 
     def tabulate(self, weights: Floats, cells: int) -> Floats:
-        """Sums the weights into a table by cell and node. Each cell keeps its total weight and its mean
-        value."""
+        """Sums the tasks' weights into a table by interval of time and grid node. Each interval keeps its
+        total weight and its mean value."""
         size, upper = cells * self._width, weights * self._upper
         table = np.bincount(self._entry, weights - upper, size) + np.bincount(self._entry + 1, upper, size)
         return table.reshape(cells, self._width).astype(float)

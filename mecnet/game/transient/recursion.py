@@ -1,8 +1,8 @@
 """The recursion for a first-come-first-served queue in front of a limited number of slots that share a
 processor.
 
-With as many cores as slots it is Kiefer and Wolfowitz's recursion for c servers, and with unlimited slots it
-is plain processor sharing.
+With as many cores as slots it is Kiefer and Wolfowitz's recursion for several servers, and with unlimited
+slots it is plain processor sharing.
 """
 
 import math
@@ -38,11 +38,12 @@ def _pop(heap: Ints, size: int, key: Floats) -> None:
 def serve(
     arrival: Floats, work: Floats, follower: Ints, places: int, crowding: Floats, times: Floats, rows: Ints
 ) -> None:
-    """Writes when each task joins the line, starts and ends to the first three rows of `times`.
+    """Simulates a first-come-first-served queue in front of `places` slots that share a processor. Writes
+    when each task joins, starts and ends to the first three rows of `times`.
 
     `arrival` must rise. A task's `follower`, or -1, joins only once the task has ended. `crowding` has the
-    time that a unit of work takes with each number of tasks in service. The last row of `times` and the
-    three `rows`, which must be 0, are working space.
+    time that a unit of work takes with each number of tasks in service. The last row of `times` and the three
+    `rows`, which must be 0, are working space.
     """
     joined, start, end, finish_tag = times[0], times[1], times[2], times[3]
     line, heap, held_back = rows[0], rows[1], rows[2]

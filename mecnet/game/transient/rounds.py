@@ -11,7 +11,8 @@ from mecnet.game.transient.twin import corrected_waits
 
 
 def slowdowns(tasks: Offloaded, sharing: Sharing, cells: int) -> Floats:
-    """Returns each program's mean edge delay, divided by its mean work."""
+    """Returns each program's mean edge delay, divided by its tasks' mean time on a core of their own. The
+    round is cut into about `cells` intervals of time."""
     unit = tasks.weight @ tasks.work / tasks.weight.sum()
     work, programs = tasks.work / unit, tasks.program[-1] + 1
     # The grid follows the tasks, their work, and each program however rare it is.
@@ -33,8 +34,8 @@ def slowdowns(tasks: Offloaded, sharing: Sharing, cells: int) -> Floats:
 
 
 def congestion(market: Market, uploads: Uploads, offload: Floats, workload: Floats) -> Floats | None:
-    """Returns each program's congestion n in a round, such that an offloaded cycle takes (1 + n)/fᶜ. It is
-    NaN for a program that nobody offloads.
+    """Returns each program's congestion in a round: its tasks' queueing delay at the CPU, divided by their
+    time on a core of their own. It is NaN for a program that nobody offloads.
 
     `workload` is the mean cycles of the tasks that offload. The result is None if all start together or no
     task can slow another, since `queueing` is then exact.

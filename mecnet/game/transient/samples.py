@@ -51,8 +51,7 @@ class TaskSample:
         """Picks about `points` tasks to represent the `share` of the tasks with the highest θ. Returns their
         rows, their weights, which sum to 1, and a mask of those that lie within that share.
 
-        The weights taper around the threshold and towards the end of the sequence, so they are smooth in
-        `share`.
+        The weights taper around the threshold and towards the last rows used, so they are smooth in `share`.
         """
         size = len(self.theta)
         share = max(share, 1 / size)

@@ -71,8 +71,8 @@ def _flow(segment: Segment, end: float) -> _Flow:
 
 
 def places(market: Market) -> float:
-    """Returns the most tasks that the CPU can hold. If that is finite, `follow` takes time in proportion to
-    it."""
+    """Returns the most tasks that the CPU can hold. If that is finite, predicting a stream takes time in
+    proportion to it."""
     devices = market.devices if isinstance(market.process, Closed) else np.inf
     return devices if market.admission is None else min(devices, market.admission)
 
@@ -93,8 +93,8 @@ def _gate(flow: _Flow, count: Floats) -> Floats:
 
 
 def _cell_edges(flows: list[_Flow], width: float) -> Floats:
-    """Returns the edges of cells about `width` long, but shorter after each change, up to the end of the last
-    upload."""
+    """Returns the boundaries of time steps about `width` long, but shorter after each change of the station's
+    settings, up to the end of the last upload."""
     start, end = flows[0].start, flows[-1].end
     even = np.linspace(start, end, int(np.ceil((end - start) / width)) + 1)
     if len(flows) == 1:  # Without a change, the course has no kink, and is flatter away from its two ends.
@@ -139,8 +139,8 @@ class _Spell:
         return np.asarray(self._starts[flow] + (cycles - self._marks[flow]) / self._cpu[flow])
 
     def _solve(self, offered: Floats) -> tuple[Floats, Floats]:
-        """Returns the share of the tasks admitted in each cell, and the cycles that they wait, by cell and
-        size."""
+        """Returns the share of the `offered` tasks that is admitted in each time step, and their queueing
+        delay in one core's cycles, by time step and task size."""
         market, count = self._flows[0].market, offered.sum(axis=1)
         unit = float((offered @ self._sizes).sum() / count.sum())
         duration, sizes = np.diff(self._cycles(self._edges)) / unit, self._sizes / unit
@@ -169,8 +169,8 @@ class _Spell:
         return np.where(time < self._stop, np.maximum(present, 0), 0.0)
 
     def arising(self, edges: Floats) -> tuple[Floats, Floats]:
-        """Returns the expected number of served tasks that arise between these edges, and the sum of their
-        delays."""
+        """Returns the expected number of served tasks that arise in each bin of time between `edges`, and the
+        sum of their edge delays."""
         tasks, delays = np.zeros((2, len(edges) - 1))
         for flow in self._flows:
             inside = edges.clip(flow.start, flow.end)

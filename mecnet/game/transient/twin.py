@@ -16,8 +16,8 @@ _MOST_PRESENT = 512
 
 
 def _exponential(mean: float) -> Floats:
-    """Returns the distribution on `_SIZES` whose E min(size, x) equals the exponential's at each of those
-    sizes."""
+    """Returns probabilities on the grid of task sizes `_SIZES` that approximate an exponential distribution
+    with this mean. At each size x of the grid, both have the same mean of min(size, x)."""
     larger = -np.diff(np.exp(-_SIZES / mean)) * mean / np.diff(_SIZES)
     return -np.diff(np.concatenate([[1.0], larger, [0.0]]))
 
@@ -28,10 +28,11 @@ _PROBED = np.array([_exponential(mean) for mean in PROBES]).T
 
 def at_sizes(by_probe: Floats, sizes: Floats) -> Floats:
     """Interpolates results for the test tasks of `PROBES` to tasks of the given sizes. `by_probe` and `sizes`
-    both have a row for each cell of time, and sizes are in units of the exponential twin's mean size.
+    both have a row for each interval of time, and the unit of size is the mean of the exponential tasks that
+    stand in for the real ones.
 
     A task of fixed size L takes the result of an exponential test task with the mean L/2. That is the rule
-    E[L²]/(2·E[L]) by which the twin's own mean size is chosen.
+    E[L²]/(2·E[L]) by which that mean size is chosen.
     """
     position = np.interp(np.log(np.maximum(sizes / 2, PROBES[0])), np.log(PROBES), np.arange(len(PROBES)))
     below = np.minimum(position.astype(np.int64), len(PROBES) - 2)
@@ -41,8 +42,9 @@ def at_sizes(by_probe: Floats, sizes: Floats) -> Floats:
 
 
 def _mean_sizes(field: Field) -> Floats:
-    """Returns, for each cell of time, the mean size of the exponential tasks that stand in for the real ones.
-    The size is E[L²]/(2·E[L]), which makes their work as variable as the real work.
+    """Returns, for each interval (cell) of time, the mean size of the exponential tasks that stand in for the
+    real ones. The size is E[L²]/(2·E[L]) for real sizes L, which makes their work as variable as the real
+    work.
 
     The moments cover both the work that joins in the cell and the work left from earlier cells. If very many
     tasks would be present at once, all the sizes are scaled up, so that the Markov chain needs fewer states.
@@ -59,8 +61,8 @@ def _mean_sizes(field: Field) -> Floats:
 
 
 def exact_waits(duration: Floats, joining: Floats, sharing: Sharing, states: int) -> Floats:
-    """Returns the mean queueing delay of each test task of `PROBES`, by cell of time, when the other tasks
-    are exponential with mean 1 and each of m other devices sends at most one.
+    """Returns the mean queueing delay of each test task of `PROBES`, by interval of time, when the other
+    tasks are exponential with mean 1 and each of m other devices sends at most one.
 
     The number of arrivals is thus binomial, but `chain.solve` assumes Poisson arrivals. A binomial mean can
     be written as a contour integral of the Poisson mean over complex arrival rates. The two-point Gauss rule
@@ -74,8 +76,8 @@ def exact_waits(duration: Floats, joining: Floats, sharing: Sharing, states: int
 
 
 def corrected_waits(field: Field) -> Floats:
-    """Returns the mean field's queueing delays by cell of time and task size, corrected by the ratio of the
-    exact to the mean-field delay for exponential tasks."""
+    """Returns the mean field's queueing delays by interval of time and task size, corrected by the ratio of
+    the exact to the mean-field delay for exponential tasks."""
     scale, speedup = _mean_sizes(field), field.sharing.speedup
     duration, joining = field.duration / scale, field.work / scale
     total = float(joining.sum())
