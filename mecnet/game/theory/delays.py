@@ -49,8 +49,8 @@ class Prediction:
     def __init__(
         self, market: Market, offload: Floats, stretch: Stretch, response: Response | None = None
     ) -> None:
-        """If devices have queues, `response` says what they send, and `market` describes only the tasks
-        sent."""
+        """If devices queue their own tasks, `response` says which tasks they offload, and `market` describes
+        only those tasks."""
         self._market, self._stretch, self._response = market, stretch, response
         self._queue = queue = Queue(as_seen(market, stretch))
         self._point = queue.demand.at(offload)
@@ -64,14 +64,16 @@ class Prediction:
         if queue.channels and isinstance(market.process, Closed):
             self._queue = queue = self._slowed_by_channels(market.process)
         self.market = queue.market
-        """A market without device queues, whose top `offload` by θ are like the tasks that are sent."""
+        """An equivalent market without device queues. In it, the share `offload` of the tasks with the
+        highest θ is like the tasks that are really offloaded."""
         totals = queue.totals(self._point)
         self.saving = response.saving if response else market.workload * queue.demand.saving(offload)
-        """E[θ·L; offloaded] per task. The mean delay is local time - saving + s × edge delay + waits."""
+        """The mean seconds that offloading saves a task before any queueing, with a local task counted as 0.
+        The mean delay is local time - saving + `offload` × edge delay + other queueing delays."""
         self.paid = response.paid if response else np.ones(offload.size)
         """The share of the offloaded cycles that is not dropped. It is worked out only with device queues."""
         self.load = queue.load(totals)
-        """ρ of an open stream, the CPU's utilisation for a closed one, and nan for rounds."""
+        """The CPU's offered load in an open stream, its utilisation in a closed one, and NaN in rounds."""
         self.tasks = queue.tasks(totals)
         """The expected number of tasks of all programs, per round or per replication."""
         self.refused = queue.refused(totals)
@@ -155,7 +157,7 @@ class Prediction:
         return share
 
     def device_label(self, conditions: Conditions) -> Label:
-        """Says how far `device_wait` can be trusted."""
+        """Says whether the predicted queueing delay at the devices is exact or an approximation, and why."""
         if not self._response:
             return exact("no task waits for its device")
         return approximation(
@@ -163,7 +165,8 @@ class Prediction:
         )
 
     def delay(self, formula: str) -> Floats:
-        """Returns each program's mean edge delay by one of `FORMULAS`, or NaN where the formula has none."""
+        """Returns each program's mean edge delay by the named formula, such as "transient", or NaN where that
+        formula gives none."""
         if formula not in self._delays:
             theory = FORMULAS[formula](self._queue)
             self._delays[formula] = self.workload * np.nan if theory.missing else theory.delays(self._point)
@@ -179,7 +182,8 @@ class Prediction:
         )
 
     def label(self, formula: str, conditions: Conditions) -> Label:
-        """Says how far `delay(formula)` can be trusted."""
+        """Says whether the named formula's edge delay is exact, a bound, an approximation or missing, and
+        why."""
         theory, queue = FORMULAS[formula](self._queue), self._queue
         if theory.missing:
             return absent(theory.missing)
@@ -191,7 +195,8 @@ class Prediction:
         return theory.label(conditions)
 
     def transfers(self, link: int) -> LinkDelays:
-        """Returns the delays on the uplink (0) or the downlink (1). The market must have `uploads`."""
+        """Returns the predicted delays and load on the uplink (`link` 0) or the downlink (1). The market must
+        have `uploads`, its samples of the tasks' transfer times."""
         if link not in self._transfers:
             market, offload = self._market, self._point.offload
             band = band_of(market, self._stretch)
@@ -240,7 +245,7 @@ class Prediction:
         return self._queue.behind_channels(self._point).uplink, load
 
     def uplink_label(self, conditions: Conditions) -> Label:
-        """Says how far the uplink's `delay` can be trusted."""
+        """Says whether the predicted upload delay is exact, a bound, an approximation or missing, and why."""
         market, load = self._market, self.transfers(0).load
         if load >= 1:
             what = "each channel" if self._queue.channels and not market.uplink else "the band"
@@ -277,7 +282,7 @@ class Prediction:
         return exact("a band shared in time is processor sharing")
 
     def refusal_label(self, conditions: Conditions) -> Label:
-        """Says how far `refused` can be trusted."""
+        """Says whether the predicted share of tasks that a full station refuses is exact or not, and why."""
         if self._queue.scheduler.steady:
             return approximation("it is the share that processor sharing would refuse")
         return self.label("queueing", conditions)
@@ -307,7 +312,8 @@ def _unranked(uploads: Uploads) -> Uploads:
 def _with_queues(
     market: Market, stretch: Stretch, since: float, respond: Callable[..., Response], *arguments: Floats
 ) -> Prediction:
-    """Predicts for devices with queues. `respond` is the method of `Feedback` that takes the `arguments`."""
+    """Predicts the delays when devices queue their own tasks, and caches the result. `respond` is the method
+    of `Feedback` that works out from the `arguments` which tasks the devices offload."""
 
     def work() -> Prediction:
         feedback = Feedback(Responder(market, since=since), stretch)
@@ -341,8 +347,8 @@ def predict_at(
     *,
     since: float = 0.0,
 ) -> Prediction:
-    """Predicts the delays when tasks offload if θ reaches their program's threshold. A program with an
-    infinite threshold is never offloaded."""
+    """Predicts the delays when a task offloads if its θ exceeds its program's threshold, or with probability
+    `tie` if the two are equal. A program with an infinite threshold is never offloaded."""
     stretch, ties, offered = stretch or Stretch(), tie + np.zeros(threshold.size), np.isfinite(threshold)
     if market.has_queues:
         return _with_queues(market, stretch, since, Feedback.__call__, threshold.copy(), ties)
