@@ -304,7 +304,7 @@ def findings(summary: Summary) -> list[str]:
     for link, use in (("uplink", summary["uplink_use"]), ("downlink", summary["downlink_use"])):
         lines += [f"The {link}'s band is in use {spread(use, percent)} of the time"] * bool(use)
     if summary["installation_time"]:
-        lines.append(f"The last installation ended after {seconds(summary['installation_time'])}")
+        lines.append(f"The last program was installed after {seconds(summary['installation_time'])}")
     if realtime := summary["realtime"]:
         lines.append(
             f"Real time at speed {realtime['speed']:g}: lagged at most {realtime['max_lag'] * 1e3:.1f} ms"

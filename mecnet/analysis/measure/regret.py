@@ -67,7 +67,7 @@ class Regret(ABC):
         self._ranks = self._scheduler.by_program(setup.scenario.catalogue)
 
     def add(self, records: Records) -> None:
-        """Takes in a replication's next tasks."""
+        """Samples a replication's next tasks for the estimate of regret."""
         if not self._local_unknown:
             self._sample(records)
 

@@ -192,14 +192,13 @@ def _grid(samples: int) -> Ints:
 
 
 def _cells(theta: Floats, continuous: bool) -> tuple[Floats, Ints, Bools]:
-    """Divides samples of θ, in falling order, into the intervals between the rows of a prior's table. Returns
-    the samples, the ranks of the intervals' boundaries, and a mask of the boundaries that border an atom (a θ
-    with a probability of its own).
+    """Chooses the points at which to tabulate the distribution of a sample of θ, which is sorted in falling
+    order. Returns the sample, the points as indices into it, and a mask of those at either end of a point
+    mass.
 
-    Consecutive samples that differ only by rounding are set equal, since devices treat them as tied. The
-    exception is a run of such samples whose whole span is wider than a tie. That run is a narrow density and
-    is left as it is. With `continuous`, it takes more equal samples to make an atom there, since rounding
-    alone makes some equal.
+    Samples that differ only by rounding are made equal, unless a chain of them spans more than `ATOM_WIDTH`.
+    If θ is `continuous`, equal samples count as a point mass only if there are at least `_ATOM_POINTS`, and
+    more within such a chain, since rounding alone makes some equal.
     """
     apart = theta[:-1] - theta[1:] > _ROUNDING * np.abs(theta[1:])
     if continuous and apart.all():
