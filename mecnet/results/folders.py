@@ -63,7 +63,7 @@ def to_json(document: object) -> str:
 
 
 def write_json(path: Path, document: object) -> None:
-    """Writes `to_json` of a document without holding the whole text."""
+    """Writes a document as indented JSON, piece by piece, so that the whole text is never in memory."""
     with path.open("w", encoding="utf-8") as file:
         file.writelines(_json_lines(document))
         file.write("\n")
@@ -110,8 +110,8 @@ def holds_sweep(folder: Path) -> bool:
 
 
 def own_files(folder: Path) -> set[str]:
-    """Returns the names of the files that an earlier result wrote in this folder, according to its
-    manifest."""
+    """Returns the names of the files that an earlier result wrote in this folder, according to the list that
+    it left there."""
     try:
         listed = read_stored(folder / MANIFEST)["files"]
         inside = {
@@ -152,8 +152,8 @@ def _list_files(folder: Path, names: Iterable[str]) -> None:
 
 
 def _move(folder: Path, moves: Mapping[Path, Path], listed: set[str]) -> None:
-    """Moves files in order, and then writes the names in `listed` to the folder's manifest. If a move fails,
-    all are undone.
+    """Moves files in order, and then writes the names in `listed` to the folder's list of the files that
+    mecnet wrote. If a move fails, all are undone.
 
     That can happen on Windows, which refuses to move a file that a spreadsheet has open.
     """

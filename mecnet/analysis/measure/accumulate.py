@@ -43,7 +43,8 @@ class Pages(NamedTuple):
     """Sparse histograms of delay. A page holds 2**`shift` consecutive bins, and is created when a delay first
     falls in one of them.
 
-    `counts` is indexed by page, section of the run and bin. `values` sums the delays, by page and bin. Page 0
+    `counts` is indexed by page, section (a subset of the run's rounds, replications or batches) and bin.
+    `values` sums the delays, by page and bin. A page's key identifies its histogram and range of bins. Page 0
     has the key 0, belongs to no histogram, and is never read. `slots` gives the page of a key, or 0 if it has
     none. It is indexed by the key itself, or where pages are single bins, it is a hash table.
     """
@@ -77,7 +78,8 @@ class RunFacts(NamedTuple):
     By program, `late_after` is the deadline plus a tolerance for rounding, and `drop_after` is the deadline
     if late tasks are dropped, or else infinity. `device_queues` says that a device's tasks can wait for one
     another. `bins_a_second` is the timeline's resolution, and 0 in rounds. `section_step` is 1 if each round
-    goes to the histograms' next section, and else 0. The other flags say which quantities to measure.
+    goes to the next of the subsamples (sections) that give percentiles their confidence intervals, and else
+    0. The other flags say which quantities to measure.
     """
 
     late_after: Floats
@@ -136,7 +138,8 @@ class Block(NamedTuple):
 
 @inlined
 def page_of(pages: Pages, key: int) -> Row:
-    """Returns the number of the histogram page with this key, and creates the page if there is none."""
+    """Returns the number of the page, a group of consecutive histogram bins, that `key` identifies. It
+    creates the page if there is none."""
     slot = key
     if not pages.shift:
         mask = len(pages.slots) - 1
@@ -163,7 +166,8 @@ def count_delay(pages: Pages, histogram: int, section: int, value: float, counts
 
 @inlined
 def occupy(series: Floats, time: float, sign: float) -> None:
-    """Records in the timeline that a task joins a CPU (`sign` is 1) or leaves it (-1). `time` is in bins."""
+    """Records in a stream's time series that a task joins a CPU (`sign` is 1) or leaves it (-1). `time` is
+    measured in widths of a time bin."""
     if time < len(series):
         at = series[Row(max(time, 0.0))]
         at[AT_PART] += sign * (int(time) - time)
@@ -301,10 +305,8 @@ def gain_by_staying(block: Block, row: Row, paid: float, terms: RunFacts) -> flo
 
 @inlined
 def _add_alternatives(sums: Sums, block: Block, row: Row, remote: bool, terms: RunFacts) -> None:
-    """Adds a task to the sums of the all-local baseline and of the regret of offloading.
-
-    It counts if it arrived after the warm-up, as a local task does.
-    """
+    """Adds a task to the sums of what it would have cost if no task were offloaded, and of the regret of
+    offloading. It counts if it arrived after the warm-up, as a local task does."""
     delay, energy, dropped = all_local(sums, block, row, terms)
     if block.arrival[row] >= terms.warmup:
         total = sums.current[INSIDE, Row(sums.current.shape[1] - 1)]
@@ -335,7 +337,8 @@ def _add_waits(stages: Floats, block: Block, row: Row, status: int) -> None:
 def _add_at_place(
     sums: Sums, pages: Pages, block: Block, row: Row, layer: int, section: int, terms: RunFacts
 ) -> None:
-    """Adds a row's upload, waits and edge delay to the sums of its own station and of the one that ran it."""
+    """Adds a record's upload, waits and edge delay to the sums of its own station and of the one that ran
+    it."""
     current, programs = sums.current, len(terms.late_after)
     cells = len(sums.statuses) * programs
     first_station = current.shape[1] - 1 - len(sums.statuses)
@@ -425,7 +428,8 @@ def _add_for_user(
 
 @inlined
 def add_task(sums: Sums, pages: Pages, block: Block, row: Row, section: int, terms: RunFacts) -> None:
-    """Adds one row of a block to the running sums. This is the general case of `blocks._add_ordinary`.
+    """Adds one record, of any kind, to the running sums. `blocks._add_ordinary` is a quicker path for the
+    commonest kind.
 
     Indices are unsigned throughout, so that numba need not test each for a negative value.
     """

@@ -23,8 +23,8 @@ _WIDER_TAIL = 5
 
 
 class Quantiles(NamedTuple):
-    """Percentiles of delay and the ends of their intervals. Each array is indexed by pool of tasks, kind of
-    delay (edge, then end-to-end) and level."""
+    """Percentiles of delay and the ends of their intervals. Each array is indexed by group of tasks (such as
+    one program's), kind of delay (edge, then end-to-end) and level."""
 
     value: Floats
     low: Floats
@@ -78,7 +78,8 @@ class Histograms:
         return found
 
     def grow(self) -> None:
-        """Doubles the room for pages, which keep their numbers."""
+        """Doubles the room for pages, the groups of consecutive bins that are allocated together. Existing
+        pages keep their numbers."""
         shift, last, slots, keys, counts, values = self.pages
         self.pages = a.Pages(shift, last, slots, _doubled(keys), _doubled(counts), _doubled(values))
         self._values = _doubled(self._values)
@@ -99,11 +100,12 @@ class Histograms:
 
     def _filled(self, layer: int, pools: Ints) -> tuple[Ints, Ints, Floats]:
         """Merges the histograms of pairs of station and program (cells) into pools, and returns the non-empty
-        bins, sorted by histogram and delay. The three arrays have the bins' keys, counts by section, and sums
-        of delay.
+        bins, sorted by histogram and delay. The three arrays have the bins' numbers, counts by subsample of
+        the run, and sums of delay.
 
         `pools` has each cell's pool, or -1 to leave the cell out. It may instead have one entry for each
-        program, which then applies at every station. Tasks in the layers `INSIDE` and `layer` count.
+        program, which then applies at every station. It counts the tasks wholly within the measured time, and
+        the offloaded ones that end after it (if `layer` is `LATE`) or arrive before it (`EARLY`).
         """
         pages = self.pages
         page, within = np.nonzero(pages.counts[self._used].any(axis=1))
@@ -128,7 +130,9 @@ class Histograms:
         return float(excess / max(counts.sum(), 1))
 
     def variances(self, layer: int) -> Floats:
-        """Returns the variance of one task's delay, by program and then edge and end-to-end delay."""
+        """Returns the variance of one task's delay, by program and then edge and end-to-end delay. `layer`
+        picks which offloaded tasks at the ends of the measured time count: those that end `LATE` or arrive
+        `EARLY`."""
         keys, by_section, values = self._filled(layer, np.arange(self._groups.programs))
         counts = by_section.sum(axis=1)
         tasks, first, second = (
@@ -139,8 +143,8 @@ class Histograms:
         return variances.reshape(-1, 2)
 
     def percentile_units(self, level: float, layer: int) -> Units:
-        """Expresses a percentile of the end-to-end delay as a ratio Σx/Σn over the histogram's sections, so
-        that two runs of the same tasks can be compared by a paired t interval.
+        """Expresses a percentile of the end-to-end delay as a ratio of sums Σx/Σn over sections, the run's
+        independent subsamples, so that two runs of the same tasks can be compared by a paired t interval.
 
         This is the usual linearisation of a quantile q. For a section of n tasks, x/n = q + (F - Fₛ)/f, where
         F is the share of all tasks up to q, Fₛ is that share in the section, and f is the density of delays
@@ -158,11 +162,13 @@ class Histograms:
         return Units(sizes * value + lacking * (upper - lower) / (1 - level), sizes)
 
     def quantiles(self, levels: Floats, layer: int, pools: Ints, widening: float = 1.0) -> Quantiles:
-        """Returns percentiles of delay for each pool, over the tasks in the layers `INSIDE` and `layer`.
+        """Returns percentiles of delay for each pool, a group of tasks. `layer` picks which offloaded tasks
+        at the ends of the measured time count: those that end `LATE` or arrive `EARLY`.
 
-        `pools` has the pool of each cell or program, or -1 to leave it out. A percentile is the mean of the
-        delays in its bin, so it is within 0.8% of the sample's exact one. An interval includes the whole of
-        its end bins, and has no upper end if the sample cannot bound it. What is unknown is NaN.
+        `pools` has the pool of each pair of station and program, or of each program, or -1 to leave it out. A
+        percentile is the mean of the delays in its bin, so it is within 0.8% of the sample's exact one. An
+        interval includes the whole of its end bins, and has no upper end if the sample cannot bound it. What
+        is unknown is NaN.
         """
         from scipy.special import stdtrit
 

@@ -90,8 +90,8 @@ def _as_queues(work: Floats, variance: Floats, capacity: Floats, seconds: float)
 
 
 def running(values: Floats) -> Floats:
-    """Returns cumulative sums of `values` over the intervals, with a row of zeros first: one row for each
-    boundary."""
+    """Returns cumulative sums of `values` over consecutive intervals of time, with a row of zeros first: one
+    row for each boundary."""
     return np.vstack([0 * values[:1], values.cumsum(axis=0)])
 
 
@@ -245,7 +245,8 @@ class Loads:
         return float(lacking / whole) if whole else 0.0
 
     def around(self, start: float, end: float) -> slice:
-        """Returns the slice of the intervals that overlap the time from `start` to `end`."""
+        """Returns the slice of the time intervals, in which work is summed, that overlap the time from
+        `start` to `end`."""
         return slice(int(self.edges.searchsorted(start, "right")) - 1, int(self.edges.searchsorted(end)))
 
     def time_to_settle(self, kinds: tuple[str, ...], start: float, end: float) -> float:
@@ -261,9 +262,9 @@ class Loads:
 
     @cached_property
     def _backlogs(self) -> tuple[Floats, Floats]:
-        """Two arrays, indexed by boundary between intervals and by resource. The first has the cumulative
-        work less the cumulative capacity. The second has a high estimate of the backlog: its mean plus three
-        standard deviations, to cover the worst replications."""
+        """Two arrays, indexed by boundary between time intervals and by resource. The first has the
+        cumulative work less the cumulative capacity. The second has a high estimate of the backlog: its mean
+        plus three standard deviations, to cover the worst replications."""
         marked = self.resources.of(*r.SHARED, *r.ON_DEVICES)
         excess, variance = running((self.work - self.capacity)[:, marked]), running(self.squares[:, marked])
         backlog = excess - np.minimum.accumulate(excess)

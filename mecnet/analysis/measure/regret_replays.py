@@ -39,7 +39,7 @@ class Jobs(Columns):
 
 class Replay(ABC):
     """Replays one extra task on a CPU, among the jobs that `ran` there, of which there is at least one.
-    `until` is the latest time at which the patience of any replayed task ends."""
+    `until` is the latest time at which any replayed task could finish and still gain by offloading."""
 
     def __init__(self, ran: Jobs, speedup: Speedup, until: float) -> None:
         self._ran, self._speedup = ran.take(np.lexsort((ran.number, ran.start))), speedup
@@ -47,7 +47,8 @@ class Replay(ABC):
 
     @abstractmethod
     def delay(self, now: float, work: float, rank: float, number: int, patience: float) -> float:
-        """Returns the edge delay of a task that joins `now`."""
+        """Returns the edge delay of one extra task that joins the CPU `now`. `patience` is the delay above
+        which offloading would not pay; a result at or above it need not be exact."""
 
     def _joined_before(self, now: float, number: int) -> int:
         first, last = (int(self._ran.start.searchsorted(now, side)) for side in ("left", "right"))
@@ -55,14 +56,16 @@ class Replay(ABC):
 
 
 class StaticReplay(Replay):
-    """The replay under a static split, where each task of a round keeps an equal part of the cores."""
+    """Works out one extra task's edge delay on a CPU where each task of a round keeps an equal part of the
+    cores."""
 
     def delay(self, now: float, work: float, rank: float, number: int, patience: float) -> float:
         return work * max((len(self._ran) + 1) / self._cores, 1.0)
 
 
 class Shared(Replay):
-    """The replay under processor sharing. Tasks beyond the limit on concurrency wait in order of joining.
+    """Works out one extra task's edge delay under processor sharing. Tasks beyond the limit on concurrency
+    wait in order of joining.
 
     It is valid only if one more task never makes the others faster.
     """
@@ -115,8 +118,8 @@ class Shared(Replay):
 
 
 class Ranked(Replay):
-    """The replay under a scheduler that runs tasks in order of a fixed rank. The extra task cannot delay
-    those ranked ahead of it, so it runs whenever they left a core free."""
+    """Works out one extra task's edge delay under a scheduler that runs tasks in order of a fixed rank. The
+    extra task cannot delay those ranked ahead of it, so it runs whenever they left a core free."""
 
     def delay(self, now: float, work: float, rank: float, number: int, patience: float) -> float:
         ran, before = self._ran, self._joined_before(now, number)
@@ -140,8 +143,9 @@ class Shortest(Replay):
     It is rebuilt from the finishing times: tasks that are present together never swap ranks, so they had
     priority in the order in which they finished.
 
-    A real task that finished after the extra task's patience ended is left out. If it ranked ahead of the
-    extra task, the extra task's delay exceeds its patience even without it.
+    A real task that finished after the extra task's patience (the longest delay at which offloading pays)
+    ended is left out. If it ranked ahead of the extra task, the extra task's delay exceeds its patience even
+    without it.
     """
 
     def __init__(self, ran: Jobs, speedup: Speedup, until: float) -> None:
@@ -195,7 +199,8 @@ class Shortest(Replay):
 
 
 def replay_for(scheduler: Scheduler) -> type[Replay]:
-    """Returns the class that replays a task under this scheduler."""
+    """Returns the class that works out the edge delay that one extra task would have had under this
+    scheduler."""
     if scheduler.ranked:
         return Shortest if scheduler.by_work_left else Ranked
     return StaticReplay if scheduler.static else Shared

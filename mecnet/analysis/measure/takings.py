@@ -94,7 +94,8 @@ def _add(
 
 
 class Takings:
-    """Sums the factors of profit for each station and for all, with the products that standard errors need.
+    """Sums the factors of profit (the tasks that arose, were sent and paid, the payments and the costs) for
+    each station and for all, with the products that standard errors need.
 
     The products are kept over replications, and also over their parts: rounds, or equal intervals of a
     stream. The warm-up is included, as it is in profit. If tasks can be forwarded, each station counts the
@@ -150,7 +151,9 @@ class Takings:
         self._parts, self._replications = self._parts + other._parts, self._replications + other._replications
 
     def sample(self, factor: str, station: int | None, *, over_parts: bool) -> Sample | None:
-        """Returns a factor of profit with its standard error, or None if its denominator is 0."""
+        """Returns a factor of profit, such as the share of tasks sent, with its standard error, or None if
+        its denominator is 0. With `over_parts`, the samples are rounds or intervals of time, and not
+        replications."""
         place, (x, n) = -1 if station is None else station, FACTORS[factor]
         if not (size := float(self.totals[place, n])):
             return None

@@ -51,7 +51,7 @@ _STRETCHES = 40
 
 class Tally:
     """Keeps a run's running statistics. Give `add` each replication's records in order, and then
-    `end_replication` its journal.
+    `end_replication` its `Journal`, the log of what else happened in it.
 
     `profits` has each replication's profit. `first` is the number of the first replication that the tally is
     given. With `by_replication`, percentiles' intervals come from replications even where rounds are
@@ -121,7 +121,9 @@ class Tally:
         self._batches = Batches(scenario, groups, self._terms.cycles) if alone else None
 
     def _rows(self, tasks: Records, runs: Runs | None) -> tuple[Records, Floats, Ints]:
-        """Returns the rows to measure, and the columns `cycles` and `is_run` of their `Block`."""
+        """Returns the records to measure: the tasks, each followed by its runs under a user's protocol. It
+        also returns the CPU cycles spent on each record, and a column that is 1 for a run and empty if there
+        is no protocol."""
         if self.runs and runs is not None:
             return interleaved(tasks, with_lost_cycles(self._setup, runs), self.runs.add(tasks, runs))
         uneven = self._rounds and (self._terms.drops or self._setup.model.speedup)
@@ -177,8 +179,9 @@ class Tally:
             self.histograms.grow()
 
     def _count_busy_time(self, journal: Journal) -> None:
-        """Corrects the stations' utilisation and energy in rounds from the journal's busy times. Under a
-        user's rule for sharing the CPU, the tasks' records do not show how busy it was."""
+        """Corrects the stations' utilisation and energy in rounds from the busy times that the engine logged
+        in `journal`. Under a user's rule for sharing the CPU, the tasks' records do not show how busy it was.
+        """
         counted = [self._other(self.station(n), "utilisation")[u.X] for n in range(self.stations)]
         more = self._terms.cycles * journal.busy - counted
         joules = self._terms.station_energy[PER_CYCLE]
@@ -305,7 +308,7 @@ class Tally:
 
     @property
     def unit(self) -> Literal["round", "replication", "batch"]:
-        """The kind of unit that the confidence intervals treat as independent."""
+        """What the confidence intervals treat as independent samples: rounds, replications or batches."""
         return "round" if self._by_rounds else "batch" if self.batches else "replication"
 
     @property
@@ -343,8 +346,8 @@ class Tally:
 
     @cached_property
     def by_ends(self) -> bool:
-        """Whether the means are over the offloaded tasks that end in the measured window, and not over those
-        that arrive in it.
+        """Whether the means are over the offloaded tasks that end in the measured time (from the warm-up to
+        the duration), and not over those that arrive in it.
 
         In a steady state both choices have the same expectation. But the last tasks to arrive compete with no
         later ones, so their delays are too low. Tasks are therefore counted by their ends if the stream is
@@ -362,26 +365,29 @@ class Tally:
         return (self._other if self.by_ends else self._moments)(group, ratio)
 
     def cells_in_use(self) -> Bools:
-        """Returns, by station and program, whether any task counts in any of its means."""
+        """Returns, by station and program, whether any task counts in a mean of that pair."""
         rows = self.groups.cells * len(u.PROGRAM_RATIOS)
         counted = (self._moments.values[:rows, u.N] != 0) | (self._other.values[:rows, u.N] != 0)
         return np.asarray(counted.reshape(self.stations, self.programs, -1).any(axis=2))
 
     def count(self, group: int, ratio: str) -> int:
-        """Returns a ratio's denominator over the run, such as the number of tasks in a mean."""
+        """Returns the denominator, usually a number of tasks, of the mean that `ratio` names, such as
+        "delay". `group` is the number of a program, a station, a pair of those, or the whole run."""
         return int(self.moments(group, ratio)[u.N])
 
     def counts(self, ratio: str) -> Ints:
-        """Returns a ratio's denominator, such as its number of tasks, for each program over all stations."""
+        """Returns the denominator, usually a number of tasks, of the mean that `ratio` names, for each
+        program over all stations."""
         return np.array([self.count(self.program(program), ratio) for program in range(self.programs)])
 
     def total(self, group: int, ratio: str) -> float:
-        """Returns a ratio's numerator over the run, such as the sum of the tasks' delays."""
+        """Returns the numerator of the mean that `ratio` names, such as the sum of the tasks' delays. `group`
+        is the number of a program, a station, a pair of those, or the whole run."""
         return float(self.moments(group, ratio)[u.X])
 
     def sample(self, group: int, ratio: str) -> Sample | None:
-        """Returns a group's mean of a ratio such as "delay", with its standard error over rounds,
-        replications or batches. None if there is nothing to average."""
+        """Returns the mean that `ratio` names, such as "delay", for a `group` of tasks such as one program's,
+        with its standard error over rounds, replications or batches. None if there is nothing to average."""
         return self._sample(self.moments, group, ratio)
 
     def _sample(self, moments: u.Lookup, group: int, ratio: str) -> Sample | None:
@@ -401,8 +407,8 @@ class Tally:
         return batched._replace(mean=sample.mean, size=sample.size, error=error)
 
     def units(self, ratio: str) -> Units:
-        """Returns a ratio's numerator and denominator over all stations, in each replication, batch or group
-        of consecutive rounds."""
+        """Returns the numerator and denominator of the mean that `ratio` names, such as "delay", over all
+        stations, in each replication, batch or group of consecutive rounds."""
         if self._batches and self.batches and ratio not in u.STATION_RATIOS:
             return Units(*u.split(self._batches.totals, ratio))
         return Units(*u.split([totals[self.by_ends] for totals in self._totals], ratio))
@@ -428,8 +434,8 @@ class Tally:
         return a.EARLY if self.by_ends else a.LATE
 
     def quantiles(self, levels: Floats, pools: Ints) -> Quantiles:
-        """Returns percentiles of delay for pools of tasks. `pools` has the pool of each program, or of each
-        pair of station and program, with -1 to leave it out."""
+        """Returns percentiles of delay for groups (pools) of tasks. `pools` has the pool of each program, or
+        of each pair of station and program, with -1 to leave it out."""
         quantiles = self.histograms.quantiles(levels, self._layer, pools, self.widening)
         unknown = np.full_like(quantiles.value, np.nan)
         return quantiles._replace(low=unknown, high=unknown) if self.no_batches else quantiles
