@@ -2,6 +2,7 @@
 write."""
 
 import json
+import math
 import os
 import re
 import shutil
@@ -45,7 +46,8 @@ def _json_lines(value: object, indent: str = "\n", name: str = "a list") -> Iter
     inner = indent + " "
     if isinstance(value, dict) and value:
         for number, (key, entry) in enumerate(value.items()):
-            yield f"{',' if number else '{'}{inner}{_encode({key: 0})[1:-2]}"
+            label = f"{_encode(key)}: " if isinstance(key, str) else _encode({key: 0})[1:-2]
+            yield f"{',' if number else '{'}{inner}{label}"
             yield from _json_lines(entry, inner, key)
         yield indent + "}"
     elif isinstance(value, list | tuple) and value:
@@ -54,6 +56,8 @@ def _json_lines(value: object, indent: str = "\n", name: str = "a list") -> Iter
             yield f"{',' if number else '['}{inner}"
             yield from (_encode(entry),) if long else _json_lines(entry, inner)
         yield indent + "]"
+    elif type(value) is int or (type(value) is float and math.isfinite(value)):
+        yield repr(value)  # The encoder gives the same, but is slow to start.
     else:
         yield _encode(value)
 

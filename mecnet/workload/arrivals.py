@@ -44,6 +44,7 @@ class Traffic:
         self._population = _POPULATIONS[scenario]
         self._shifting = any(change.what == "popularity" for change in scenario.changes)
         self._keys, self._order = device_keys(scenario), program_order(scenario.catalogue)
+        self._reordered = not np.array_equal(self._order, np.arange(len(self._order)))
 
     @cached_property
     def traits(self) -> Traits:
@@ -115,7 +116,8 @@ class Traffic:
         return np.append(0, np.cumsum(counts)), times[::2].copy(), times[1::2].copy()
 
     def _choose(self, weights: Floats, u: Floats) -> Ints:
-        return self._order.take(choose(weights[self._order], u))
+        chosen = choose(weights[self._order], u)
+        return self._order.take(chosen) if self._reordered else chosen
 
     def _programs(self, arrival: Floats, uniforms: Uniforms) -> Ints:
         u = uniforms("program")

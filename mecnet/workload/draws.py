@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import cast
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mecnet.arrays import Floats, Ints
 from mecnet.compiled import compiled, inlined
@@ -12,6 +13,9 @@ from mecnet.workload.splitmix import GOLDEN, Keys, scrambled
 
 # An unsigned index is spared numba's test for a negative.
 _Row = np.uint64
+_Packed = NDArray[np.int32 | np.int64]
+# Up to so many bits of row numbers, `in_order` sorts keys of 32 bits, which takes half the time.
+_FEW_BITS = 15
 
 _scrambled = cast(Callable[[np.uint64], np.uint64], inlined(scrambled))
 
@@ -81,34 +85,46 @@ def arise(
 
 
 @compiled
-def _pack(values: Floats, low: float, scale: float, bits: int, packed: Ints) -> None:
+def _pack(values: Floats, low: float, scale: float, bits: int, packed: _Packed) -> None:
     for i in range(len(values)):
         packed[i] = int((values[i] - low) * scale) << bits | i
 
 
 @compiled
-def _unpack(values: Floats, bits: int, packed: Ints) -> bool:
+def _unpack(values: Floats, bits: int, packed: _Packed, order: Ints) -> bool:
     """Turns sorted integers, each with a rounded value in its high bits and that value's index in its low
-    `bits`, into just the indices, in place. Returns whether those indices really sort `values`, which
-    rounding may have prevented."""
-    rising, last = True, -math.inf
+    `bits`, into the indices `order` that sort `values`. Values that rounding made equal are put right by
+    insertion. Returns False if that would take too many moves."""
+    moves, highest = 0, -math.inf
     for i in range(len(packed)):
-        packed[i] &= (1 << bits) - 1
-        value = values[_Row(packed[i])]
-        rising, last = rising & (value >= last), value
-    return rising
+        row, place = packed[i] & ((1 << bits) - 1), i
+        value = values[_Row(row)]
+        if value < highest:
+            while place > 0:
+                before = order[place - 1]
+                if values[before] <= value:
+                    break
+                order[place] = before
+                place -= 1
+            moves += i - place
+            if moves > len(packed):
+                return False
+        order[_Row(place)], highest = row, max(highest, value)
+    return True
 
 
 def in_order(values: Floats, low: float, high: float) -> Ints:
     """Gives a stable `argsort` of values between `low` and `high`, several times as quickly as numpy.
 
     Each value is rounded into the high bits of a whole number, with its row in the low ones, and those are
-    sorted. Only if the rounding has hidden a difference are the values themselves sorted.
+    sorted. Only if the rounding has hidden many differences are the values themselves sorted.
     """
     bits, order = len(values).bit_length(), np.empty(len(values), np.int64)
-    if high > low and (scale := 2.0 ** (62 - bits) / (high - low)) < math.inf:
-        _pack(values, low, scale, bits, order)
-        order.sort()
-        if _unpack(values, bits, order):
+    packed: _Packed = np.empty(len(values), np.int32 if bits <= _FEW_BITS else np.int64)
+    steps = 0.999 * 2.0 ** (8 * packed.itemsize - 1 - bits)
+    if high > low and (scale := steps / (high - low)) < math.inf:
+        _pack(values, low, scale, bits, packed)
+        packed.sort()
+        if _unpack(values, bits, packed, order):
             return order
     return np.argsort(values, kind="stable")

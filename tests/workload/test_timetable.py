@@ -123,3 +123,10 @@ def test_presence_is_given_as_spans_for_files_and_events(tmp_path):
 def test_the_quick_sort_is_a_stable_sort(spread):
     values = (0.5 + spread * (np.random.default_rng(1).random(5000) - 0.5)).round(15 if spread < 1 else 3)
     assert (in_order(values, 0.0, 1.0) == np.argsort(values, kind="stable")).all()
+
+
+@pytest.mark.parametrize("count", [1, 2**15 - 1, 2**15])
+def test_the_quick_sort_tells_apart_values_that_its_keys_do_not(count):
+    values = np.random.default_rng(1).random(count).round(6)
+    values[0], values[-1] = 1.0, 0.0
+    assert (in_order(values, 0.0, 1.0) == np.argsort(values, kind="stable")).all()

@@ -153,13 +153,18 @@ def page_of(pages: Pages, key: int) -> Row:
 
 
 @inlined
-def count_delay(pages: Pages, histogram: int, section: int, value: float, counts: bool) -> None:
-    """Adds a delay to a histogram. If `counts` is false, the delay goes to the unused page 0, which avoids a
-    branch."""
+def bin_of(pages: Pages, histogram: int, value: float, counts: bool) -> tuple[Row, Row]:
+    """Returns the page of a delay's bin in a histogram, and the bin's place in that page. If `counts` is
+    false, the page is the unused page 0, which avoids a branch."""
     bits = int(np.float64(value).view(np.int64))
     number = histogram * SPAN + min(max((bits >> BIN_SHIFT) - LOWEST_BIN, 0), SPAN - 1)
-    page = page_of(pages, ((number >> pages.shift) + 1) * counts)
-    within = Row(number & (pages.values.shape[1] - 1))
+    return page_of(pages, ((number >> pages.shift) + 1) * counts), Row(number & ((1 << pages.shift) - 1))
+
+
+@inlined
+def count_delay(pages: Pages, bin_: tuple[Row, Row], section: int, value: float) -> None:
+    """Adds a delay to the bin that `bin_of` gave for it."""
+    page, within = bin_
     pages.counts[page, Row(section), within] += 1
     pages.values[page, within] += value
 
@@ -358,7 +363,8 @@ def _add_at_place(
             group = current[layer, Row(served)]
             group[u.SERVED] += 1
             group[u.EDGE_DELAY] += edge_delay
-            count_delay(pages, 2 * (layer * cells + served), section, edge_delay, True)
+            bin_ = bin_of(pages, 2 * (layer * cells + served), edge_delay, True)
+            count_delay(pages, bin_, section, edge_delay)
     else:
         plain = status == LOCAL and delay == block.local_time[row]
         if not plain and block.wasted_until[row] and 0 <= block.server[row] < len(sums.statuses):
@@ -421,7 +427,8 @@ def _add_for_user(
     else:
         group[u.DELAY] += delay
         group[u.MISSED] += delay > late_after
-        count_delay(pages, 2 * (layer * len(sums.statuses) * programs + cell) + 1, section, delay, True)
+        bin_ = bin_of(pages, 2 * (layer * len(sums.statuses) * programs + cell) + 1, delay, True)
+        count_delay(pages, bin_, section, delay)
         if remote or terms.runs:
             total[u.PAID] += block.price[row] * block.workload[row]
 

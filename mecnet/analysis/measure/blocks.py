@@ -3,7 +3,7 @@
 A stream's task is ordinary if it arrives and ends inside the window, runs on its device or at its own
 station, and waits for nothing but that device and that station's CPU. It is added to one short row of sums,
 from which the full sums follow. The processor cannot predict whether a task was offloaded, so the short cut
-avoids branching on that.
+avoids branching on that. It also reads what it can of a task before it writes, which is measurably quicker.
 """
 
 import math
@@ -20,6 +20,7 @@ from mecnet.analysis.measure.accumulate import (
     Sums,
     add_task,
     add_use,
+    bin_of,
     count_delay,
 )
 from mecnet.analysis.measure.energy import close_round
@@ -63,52 +64,61 @@ def _add_ordinary(sums: Sums, pages: Pages, block: Block, row: Row, section: int
     cell, work = block.station[row] * len(terms.late_after) + program, block.workload[row]
     arrival, delay, edge_delay = block.arrival[row], block.delay[row], block.edge_delay[row]
     short, left, paid = sums.ordinary[Row(cell), Row(edge)], arrival + delay, block.price[row] * work
-    wait = 0.0
+    edge_bin, whole_bin = bin_of(pages, 2 * cell, edge_delay, edge), bin_of(pages, 2 * cell + 1, delay, True)
+    pace, wait = terms.bins_a_second, 0.0
+    number = min(int(arrival * pace), len(sums.series) - 1)
+    at, missed, upload = (
+        sums.series[Row(number)],
+        delay > terms.late_after[Row(program)],
+        block.upload_time[row],
+    )
+    gain = a.gain_by_staying(block, row, paid, terms) if terms.regret else 0.0
     local_delay, local_energy, dropped = a.all_local(sums, block, row, terms)
-    short[LOCAL_DELAY] += local_delay
+    if terms.device_queues:
+        wait = block.device_wait[row]
+        short[DEVICE_WAIT] += wait
+        at[a.AT_WAIT] += wait
+    add_use(sums, block, row, edge, arrival + wait, terms)
     if terms.drops:
         short[LOCAL_DROPS] += dropped
-    if terms.regret:
-        gain = a.gain_by_staying(block, row, paid, terms)
-        short[REGRETS] += gain > 0
-        short[REGRET_GAIN] += gain
-    short[TASKS] += 1
-    short[DELAY] += delay
-    short[MISSED] += delay > terms.late_after[Row(program)]
     if terms.hits:
         short[HITS] += block.hit[row]
     if terms.energy:
         short[UPLOAD_ENERGY] += block.upload_energy[row]
         short[COMPUTE_ENERGY] += block.compute_energy[row]
         short[LOCAL_ENERGY] += local_energy
+    short[LOCAL_DELAY] += local_delay
+    short[REGRETS] += gain > 0
+    short[REGRET_GAIN] += gain
+    short[TASKS] += 1
+    short[DELAY] += delay
+    short[MISSED] += missed
     short[EDGE_DELAY] += edge_delay
-    short[UPLOAD] += block.upload_time[row]
+    short[UPLOAD] += upload
     short[PAID] += paid
     short[WORK] += work
     if terms.end == math.inf:  # No other window is measured to its last task.
         short[LAST_FINISH] = max(short[LAST_FINISH], left)
     if delay > terms.warmup:
         short[PAST_WARMUP] += edge_delay * (delay - terms.warmup)
-    count_delay(pages, 2 * cell, section, edge_delay, edge)
-    count_delay(pages, 2 * cell + 1, section, delay, True)
-    pace = terms.bins_a_second
-    number = min(int(arrival * pace), len(sums.series) - 1)
-    at, edge_delay = sums.series[Row(number)], _only(edge, edge_delay)
-    if terms.device_queues:
-        wait = block.device_wait[row]
-        short[DEVICE_WAIT] += wait
-        at[a.AT_WAIT] += wait
+    at_edge = _only(edge, edge_delay)
     at[a.AT_TASKS] += 1
     at[a.AT_DELAY] += delay
     at[a.AT_OFFLOADED] += edge
-    at[a.AT_EDGE_DELAY] += edge_delay
+    at[a.AT_EDGE_DELAY] += at_edge
     at[a.AT_PAYMENT] += _only(edge, paid)
     beyond = _only(edge, left) * pace >= number + 1
-    at[a.AT_PART] += 0.0 if beyond else edge_delay * pace
+    at[a.AT_PART] += 0.0 if beyond else at_edge * pace
     if beyond:
-        a.occupy(sums.series, (left - edge_delay) * pace, 1.0)
+        a.occupy(sums.series, (left - at_edge) * pace, 1.0)
         a.occupy(sums.series, left * pace, -1.0)
-    add_use(sums, block, row, edge, arrival + wait, terms)
+    count_delay(pages, edge_bin, section, edge_delay)
+    count_delay(pages, whole_bin, section, delay)
+
+
+@inlined
+def _has_room(pages: Pages) -> bool:
+    return bool(pages.last[0] + 2 < len(pages.keys))
 
 
 @compiled
@@ -169,23 +179,23 @@ def add_block(
     histograms' section. In rounds, each round's sums are folded into the moments as it ends.
     """
     touched, last_section, stream = sums.touched, pages.counts.shape[1] - 1, terms.bins_a_second > 0
-    short_cut = stream and not terms.runs
-    for number in range(start, stop):
-        if pages.last[0] + 2 >= len(pages.keys):
+    short_cut, number = stream and not terms.runs, start
+    while True:
+        # In a loop of its own, the short cut does not compete with the general case for registers.
+        while short_cut and number < stop and _has_room(pages) and _is_ordinary(block, Row(number), terms):
+            _add_ordinary(sums, pages, block, Row(number), unit & last_section, terms)
+            number += 1
+        if number >= stop or not _has_room(pages):
             return number
-        row = Row(number)
-        if short_cut and _is_ordinary(block, row, terms):
-            _add_ordinary(sums, pages, block, row, unit & last_section, terms)
-            continue
+        row, number = Row(number), number + 1
         add_task(
             sums, pages, block, row, (unit + terms.section_step * block.round[row]) & last_section, terms
         )
         if not stream and terms.station_energy.size:
             total = sums.current[a.INSIDE, -1]
             total[u.LAST_FINISH] = max(total[u.LAST_FINISH], block.arrival[row] + block.delay[row])
-        if not stream and (number + 1 == stop or block.round[Row(number + 1)] != block.round[row]):
+        if not stream and (number == stop or block.round[Row(number)] != block.round[row]):
             close_round(sums.current[a.INSIDE], terms.station_energy)
             used = touched[1 : touched[0] + 1]
             fold_unit(sums.current[a.INSIDE], sums.moments, used, sums.offloaders, cost, terms.cycles, 0.0)
             touched[0] = 0
-    return stop

@@ -47,6 +47,20 @@ def _find(pages: a.Pages, keys: Ints, found: Ints) -> None:
         found[row] = a.page_of(pages, keys[row])
 
 
+@compiled
+def _merge(
+    counts: NDArray[np.uint32], values: Floats, pages: Ints, into: Ints, totals: Ints, sums: Floats
+) -> None:
+    """Adds the `counts` and `values` of each of `pages` to the row `into` of `totals` and `sums`."""
+    for row in range(len(pages)):
+        page, to = pages[row], into[row]
+        for section in range(counts.shape[1]):
+            for within in range(counts.shape[2]):
+                totals[to, section, within] += counts[page, section, within]
+        for within in range(counts.shape[2]):
+            sums[to, within] += values[page, within]
+
+
 class Histograms:
     """Histograms of edge delay and end-to-end delay for each cell, which here is a station and a program.
 
@@ -108,18 +122,17 @@ class Histograms:
         the offloaded ones that end after it (if `layer` is `LATE`) or arrive before it (`EARLY`).
         """
         pages = self.pages
-        page, within = np.nonzero(pages.counts[self._used].any(axis=1))
-        numbers = ((pages.keys[page + 1] - 1) << pages.shift) + within
+        numbers = (pages.keys[self._used] - 1) << pages.shift
         layers, cell = np.divmod(numbers // (2 * _SPAN), self._groups.cells)
         pool = pools[cell % len(pools)]
         kept = np.flatnonzero(((layers == a.INSIDE) | (layers == layer)) & (pool >= 0))
         kept = kept[numbers[kept].argsort()]  # So that no sum depends on the order of the pages.
-        keys, merged = np.unique(pool[kept] * 2 * _SPAN + numbers[kept] % (2 * _SPAN), return_inverse=True)
-        page, within = page[kept] + 1, within[kept]
-        counts = np.column_stack(
-            [np.bincount(merged, section) for section in pages.counts[page, :, within].T]
-        )
-        return keys, counts.astype(np.int64), np.bincount(merged, self._values[page, within]).astype(float)
+        firsts, merged = np.unique(pool[kept] * 2 * _SPAN + numbers[kept] % (2 * _SPAN), return_inverse=True)
+        counts = np.zeros((len(firsts), *pages.counts.shape[1:]), np.int64)
+        values = np.zeros((len(firsts), 1 << pages.shift))
+        _merge(pages.counts, self._values, kept + 1, merged, counts, values)
+        page, within = np.nonzero(counts.sum(axis=1))
+        return firsts[page] + within, counts[page, :, within], values[page, within]
 
     def mean_excess(self, limits: Floats) -> float:
         """Returns the mean of max(end-to-end delay - limit, 0), over all tasks and over these `limits`."""

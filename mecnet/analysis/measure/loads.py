@@ -54,6 +54,13 @@ def _add(
     for interval in range(len(table)):
         sums = table[interval]
         stop = np.searchsorted(arrival, edges[interval + 1]) if interval + 1 < len(table) else len(arrival)
+        if cpu and cpu_alone and len(sums) == 2:  # A lone CPU's sums can stay in registers.
+            work, squares = sums[cpu, 0], sums[cpu, 1]
+            for number in range(start, stop):
+                row = Row(number)
+                amount = workload[row] * ((status[row] == EDGE) & (not drops[Row(program[row])]))
+                work, squares = work + amount, squares + amount * amount
+            sums[cpu, 0], sums[cpu, 1], start = work, squares, stop
         for number in range(start, stop):
             row = Row(number)
             if drops[Row(program[row])]:

@@ -88,7 +88,8 @@ class Shared(Replay):
             else int(ran.start.searchsorted(now, "right"))
         )
         present = np.flatnonzero(ran.finish[:joined] > now)
-        serving, waiting = np.split(present, [int(min(limit, len(present)))])
+        served, jobs = int(min(limit, len(present))), len(ran.start)
+        serving, waiting = present[:served], present[served:]
         left = self._points[serving] - np.interp(now, self._times, self._given)
         if len(left) > 100 and not len(waiting) and (work + np.minimum(left, work).sum()) / peak >= patience:
             return patience  # Those present are enough to hold it up that long.
@@ -104,7 +105,7 @@ class Shared(Replay):
                     own = virtual + work
                 else:
                     heappush(others, virtual + amount)
-            joins = float(ran.start[joined]) - now if joined < len(ran) else math.inf
+            joins = float(ran.start[joined]) - now if joined < jobs else math.inf
             first, crowding = others[0] if others and others[0] < own else own, self._crowding[running]
             if (ends := clock + (first - virtual) * crowding) > joins:
                 clock, virtual = joins, virtual + (joins - clock) / crowding

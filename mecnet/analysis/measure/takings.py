@@ -80,14 +80,17 @@ def _add(
             part[0, PAYMENTS] = payments
         for number in range(start, start if alone else stop):
             row = Row(number)
-            part[Row(station[row]), ARISEN] += not (runs and is_run[row])
-            if runs and not is_run[row]:
+            home, to, run = station[row], server[row], runs and is_run[row] != 0
+            left, paid = (sent[row] != 0) & (to != cloud), status[row] == EDGE
+            payment = _payment(status[row], price[row], workload[row])
+            part[Row(home), ARISEN] += not run
+            if runs and not run:
                 continue
             # A task that fell back no longer says where it was sent, so it counts at its own station.
-            place = Row(server[row] + (server[row] == NOWHERE) * (station[row] - NOWHERE))
-            part[place, SENT] += (sent[row] != 0) & (server[row] != cloud)
-            part[place, PAID] += status[row] == EDGE
-            part[place, PAYMENTS] += _payment(status[row], price[row], workload[row])
+            place = Row(to + (to == NOWHERE) * (home - NOWHERE))
+            part[place, SENT] += left
+            part[place, PAID] += paid
+            part[place, PAYMENTS] += payment
         if count < len(ends):
             _end_part(part, totals, products, weight, pooled)
         start = stop

@@ -56,6 +56,8 @@ class Prediction:
         self._point = queue.demand.at(offload)
         self._delays: dict[str, Floats] = {}
         self._transfers: dict[int, LinkDelays] = {}
+        self._upload_error = 0.0
+        """The sampling error of the upload times. `transfers` notes it while it has the sample at hand."""
         self._channel_waits: Floats | None = None
         self.offload = offload
         """The share of the tasks that are sent."""
@@ -202,6 +204,8 @@ class Prediction:
             band = band_of(market, self._stretch)
             alone = ratio(band.airtime(offload, link), offload, np.nan)
             waits, load = np.zeros(offload.size), np.nan
+            if link == 0:
+                self._upload_error = band.error(offload)
             if link == 0 and self._queue.channels:
                 waits, load = self._behind_channels()
             elif link in band.links:
@@ -259,10 +263,7 @@ class Prediction:
             and (fluid or self._response.changed),
             "the wait for a channel has no exact formula here": self._queue.channels
             and not self._one_channel_formula,
-            "the upload times are known only from a sample": band_of(market, self._stretch).error(
-                self._point.offload
-            )
-            > _PRECISE,
+            "the upload times are known only from a sample": self._upload_error > _PRECISE,
             "periodic arrivals have no exact formula": fluid and isinstance(market.process, Periodic),
             "the band and the CPU are taken as separate queues": fluid and isinstance(market.process, Closed),
             "the limit on admission evens out the uploads": market.uplink and market.admission is not None,
