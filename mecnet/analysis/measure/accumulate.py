@@ -154,8 +154,8 @@ def page_of(pages: Pages, key: int) -> Row:
 
 @inlined
 def bin_of(pages: Pages, histogram: int, value: float, counts: bool) -> tuple[Row, Row]:
-    """Returns the page of a delay's bin in a histogram, and the bin's place in that page. If `counts` is
-    false, the page is the unused page 0, which avoids a branch."""
+    """Returns the page (a group of consecutive bins) that holds a delay's bin in a histogram, and the bin's
+    place in that page. If `counts` is false, the page is the unused page 0, which avoids a branch."""
     bits = int(np.float64(value).view(np.int64))
     number = histogram * SPAN + min(max((bits >> BIN_SHIFT) - LOWEST_BIN, 0), SPAN - 1)
     return page_of(pages, ((number >> pages.shift) + 1) * counts), Row(number & ((1 << pages.shift) - 1))
@@ -163,7 +163,8 @@ def bin_of(pages: Pages, histogram: int, value: float, counts: bool) -> tuple[Ro
 
 @inlined
 def count_delay(pages: Pages, bin_: tuple[Row, Row], section: int, value: float) -> None:
-    """Adds a delay to the bin that `bin_of` gave for it."""
+    """Adds a delay to the histogram bin that `bin_of` found for it, in the subsample of the run numbered
+    `section`."""
     page, within = bin_
     pages.counts[page, Row(section), within] += 1
     pages.values[page, within] += value

@@ -1,9 +1,10 @@
 """The compiled loop that adds a block of records to the sums, with a short cut for ordinary tasks.
 
-A stream's task is ordinary if it arrives and ends inside the window, runs on its device or at its own
-station, and waits for nothing but that device and that station's CPU. It is added to one short row of sums,
-from which the full sums follow. The processor cannot predict whether a task was offloaded, so the short cut
-avoids branching on that. It also reads what it can of a task before it writes, which is measurably quicker.
+A stream's task is ordinary if it arrives and ends between the warm-up and the run's duration, runs on its
+device or at its own station, and waits for nothing but that device and that station's CPU. It is added to one
+short row of sums, from which the full sums follow. The processor cannot predict whether a task was offloaded,
+so the short cut avoids branching on that. It also reads what it can of a task before it writes, which is
+measurably quicker.
 """
 
 import math
@@ -123,8 +124,8 @@ def _has_room(pages: Pages) -> bool:
 
 @compiled
 def hand_on(sums: Sums, terms: RunFacts) -> None:
-    """Moves the short cut's sums of ordinary tasks into the full sums, where `add_task` would have put
-    them."""
+    """Moves into the main sums the separate, quicker sums kept for ordinary tasks: those that wait only for
+    their device or their own station's CPU. They end up where `add_task` would have put them."""
     current, stations = sums.current[a.INSIDE], len(sums.statuses)
     total, cells = current[len(current) - 1], len(sums.ordinary)
     programs = cells // stations
@@ -173,10 +174,11 @@ def add_block(
     sums: Sums, pages: Pages, block: Block, start: int, stop: int, unit: int, cost: Floats, terms: RunFacts
 ) -> int:
     """Adds the rows from `start` to `stop` to the sums, and returns the row that it stopped at. That is
-    `stop`, unless the histograms ran out of pages.
+    `stop`, unless the histograms ran out of room.
 
     `unit` is the number of the batch or replication, or of the replication's first round, and picks the
-    histograms' section. In rounds, each round's sums are folded into the moments as it ends.
+    subsample in which the histograms count the delays. In rounds, each round's sums are added to the run's
+    moments as it ends.
     """
     touched, last_section, stream = sums.touched, pages.counts.shape[1] - 1, terms.bins_a_second > 0
     short_cut, number = stream and not terms.runs, start
