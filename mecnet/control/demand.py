@@ -108,7 +108,7 @@ class DemandEstimate:
         scenario, model, market = setup.scenario, setup.model, setup.markets[station]
         programs, self._setup, self._station = len(market.popularity), setup, station
         self._market, self._period, self._kept = market, period, math.exp(-period / memory)
-        self._regardless, self._covered = model.policy.share, coverage(setup, market)
+        self._regardless, self._covered = model.presumed_policy.share, coverage(setup, market)
         lost, retries = (p.request_loss, p.retries) if (p := model.signalling) else (0.0, 0)
         self._miss_heard, self._request_heard = 1 - lost, 1 - lost ** (retries + 1)
         self._sees_all = bool(model.control and model.control.on_miss)

@@ -64,6 +64,9 @@ class Model:
         )
         self.advice = advice
         """The policy that a protocol's task may consult. Without such a task it is `policy` itself."""
+        self.presumed_policy = advice if advice.share else self.policy
+        """The policy by which a controller infers demand from requests. If `advice` offloads tasks whatever
+        their θ, a protocol is presumed to follow it."""
 
     @property
     def forwards(self) -> bool:

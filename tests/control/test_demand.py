@@ -5,7 +5,10 @@ import math
 import numpy as np
 import pytest
 
-from tests.support import few, run, summary_of
+import mecnet
+from mecnet.opening.stations import make_setup
+from tests.engines.steering import Repeat, play
+from tests.support import POISSON, few, run, summary_of
 
 UNIFORM = {"dist": "uniform", "low": 0, "high": 1e-9}
 RATES = {"hot": 0.62 * 10, "cold": 0.38 * 10}
@@ -149,3 +152,11 @@ def test_devices_whose_backlog_is_still_growing_are_not_taken_for_a_fall_in_dema
     }
     fixed, adaptive = (summary_of(scenario, extra) for extra in (None, {"controller.period": 100}))
     assert adaptive["replication_profits"] == fixed["replication_profits"]
+
+
+def test_a_protocol_that_follows_a_policy_of_always_offloading_does_not_inflate_the_estimate():
+    keys = POISSON | {"game.policy": "always", "controller.period": 60, "run.replications": 1}
+    setup = make_setup(mecnet.load("paper", keys))
+    plain, repeated = play(setup), play(setup, Repeat())
+    assert plain.tasks.sent.any()
+    assert repeated.world.journal.changes == plain.world.journal.changes
