@@ -15,15 +15,17 @@ from mecnet.progress import Progress, tracked
 
 FEWEST_TASKS = 10
 _FEW_TASKS, _FEW_OVERLAPS = 50, 10
-# A kind stays in the running while its mean miss on the whole log is within this factor of the least.
+# A kind of station remains a candidate if its mean absolute residual on the whole log is within this factor
+# of the lowest.
 _NEAR = 1.25
-# A simpler kind gives way if another lowers the held-out mean miss by this share and so many standard errors.
+# A simpler kind is rejected if another lowers the mean absolute residual on the held-out half by the share
+# `_GAIN` and by `_STANDARD_ERRORS` standard errors. The standard error comes from `_BLOCKS` batch means.
 _GAIN, _STANDARD_ERRORS, _BLOCKS = 0.02, 3.0, 20
-# Mean misses closer than this are equal: logs are rounded, and so are the fitted keys.
+# Mean absolute residuals closer than this count as equal, since logs and fitted values are rounded.
 _SAME = 2e-4
-# A log shows little of a light load if nearly all its tasks join more than so many others.
+# A log says little about a light load if 95% of its tasks find more than this many others at the server.
 _FEW_OTHERS = 3
-# Nothing fits if the median error is above the first of these, or the 95th percentile above the second.
+# A fit is poor if the median, or the 95th percentile, of its tasks' relative errors is above these.
 _POOR_MEDIAN, _POOR_P95 = 0.1, 0.5
 
 

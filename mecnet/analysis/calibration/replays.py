@@ -11,7 +11,7 @@ from mecnet.engines.fast.replay import edge_delays
 from mecnet.files.logs import ServerLog
 from mecnet.speedup import Speedup
 
-# The least number of tasks in each stretch of an excerpt.
+# The least number of consecutive tasks in each of the three parts of `LogReplay.excerpt`.
 _STRETCH = 1500
 
 
@@ -30,7 +30,8 @@ class FittedStation(NamedTuple):
         return Speedup.of_contention(self.contention, self.concurrency)
 
     def table(self) -> dict[str, Any]:
-        """Returns the keys that differ from their defaults, as a scenario has them."""
+        """Returns the station as a scenario's `[station]` table: `cpu`, and the other keys that differ from
+        their defaults."""
         keys = {
             "cpu": self.cpu,
             "cores": self.cores if self.cores > 1 else None,
@@ -72,7 +73,7 @@ class LogReplay:
 
     @cached_property
     def crowds(self) -> Ints:
-        """How many tasks the log has at the server as each one joins, itself included."""
+        """For each task of the log, the number of tasks at the server when it arrives, itself included."""
         gone = np.searchsorted(np.sort(self.time + self.delay * (1 - 1e-6)), self.time, "right")
         crowds: Ints = np.maximum(np.arange(1, len(self.time) + 1) - gone, 1)
         return crowds

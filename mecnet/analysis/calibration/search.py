@@ -11,11 +11,12 @@ from mecnet.analysis.calibration.replays import FittedStation, LogReplay
 from mecnet.arrays import Floats
 from mecnet.speedup import MOST_CONCURRENT
 
-# Misses count by their squares up to about this size, and by their sizes beyond, so strays weigh little.
+# The loss is quadratic in residuals up to about this size, and linear beyond it, so outliers weigh little.
 _SMALL_MISS = 0.03
 _CONTENTIONS = (0.002, 0.02, 0.1, 0.5)
 _GRID_RATIO = 1.7
-# A fit stops when a step lowers the loss by less than this share: on the grid, and after it.
+# A fit stops when a step lowers the loss by less than this share: `_ROUGH` in the grid search, and `_FINE` in
+# the local search that follows.
 _ROUGH, _FINE = 2e-2, 2e-4
 
 
