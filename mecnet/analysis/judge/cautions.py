@@ -18,15 +18,16 @@ from mecnet.workload.radio import rate_table
 
 WORSE_OFF = "left devices worse off"
 _NOTABLE_SHARE = 0.01
-_NOTABLE_RISE = 0.5  # In decibels.
+_NOTABLE_RISE = 0.5  # The mean loss of SINR to interference, in decibels, that earns a note.
+# A backhaul link that is in use for more than this share of the time earns a note.
 _CROWDED = 0.5
 _MOSTLY_COVERED = 0.1  # More tasks than this out of coverage suggest a mistake in the radio's settings.
 _MAIN_PROGRAMS = 10
-_TRIFLE = 1e-3  # Of the devices' cost.
+_TRIFLE = 1e-3  # A loss from offloading below this share of the devices' cost earns no warning.
 
 
 def no_intervals(measured: Measurements) -> str | None:
-    """Says why a run has no confidence intervals at all, if it has none."""
+    """Returns the reason why a run has no confidence intervals at all, or None if it has some."""
     tally = measured.tally
     if tally.unit_count > 1:
         return None
@@ -53,7 +54,8 @@ def _sample_sizes(measured: Measurements, means: Means) -> Iterator[str]:
         yield f"Intervals from {units} {unit}s are rough; raise {key}."
     names = np.array(scenario.catalogue.names)
     offloaded, finished = tally.counts("edge_delay"), tally.counts("delay")
-    # A protocol is judged by its end-to-end delays, and may well mean to offload little.
+    # Under a user's protocol all finished tasks count, since it is judged by its end-to-end delays and may
+    # offload little on purpose.
     counts, counted = (finished, "finished") if tally.runs else (offloaded, "were offloaded")
     scarce = {
         f"Too few tasks {counted} for an interval or sound percentiles": (counts > 0)
@@ -63,7 +65,7 @@ def _sample_sizes(measured: Measurements, means: Means) -> Iterator[str]:
     }
     for text, few in scarce.items():
         if few.any():
-            # A long tail of rare programs has few tasks however long the run is.
+            # Rare programs have few tasks however long the run is, so only the busiest earn a warning.
             kind = str if few[np.argsort(-counts, kind="stable")[:_MAIN_PROGRAMS]].any() else Note
             yield kind(f"{text}: {some(names[few].tolist())}.")
     sampled, needed = np.where(offloaded > 0, offloaded, finished), means.tails["delay"].needed

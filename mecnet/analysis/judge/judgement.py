@@ -19,7 +19,8 @@ from mecnet.game.theory.formulas import FORMULAS
 
 @dataclass(frozen=True)
 class Judgement:
-    """A run's verdicts and warnings. `unsteady` says why it had no steady state, if it had none."""
+    """A run's predictions, the verdicts on whether they held, and its warnings. `unsteady` says why the run
+    had no steady state, and is None if it had one."""
 
     predictions: Predictions
     unsteady: str | None
@@ -66,8 +67,9 @@ def _verdicts(
 
 
 def judge_run(measured: Measurements, means: Means, *, predicted: bool) -> Judgement:
-    """Predicts a run and judges the predictions. Pass `predicted=False` if its tasks were not drawn from the
-    scenario; all predictions are then withheld."""
+    """Works out what theory predicts for a run, and compares that with the measurements. Pass
+    `predicted=False` if the run's tasks were not drawn from the scenario; all predictions are then
+    withheld."""
     scenario, model, sums = measured.setup.scenario, measured.setup.model, measured.tally.phases
     predictions = predict_run(measured)
     outdated = "a controller changes the plan that it is for" if model.control else None

@@ -16,8 +16,8 @@ from mecnet.model.setup import Setup
 from mecnet.scenario.distributions import variance
 from mecnet.scenario.limits import some
 
-# A band with no fixed capacity is overloaded once it is in use for this share of the time, or once uploads
-# wait this many times their own length.
+# An uplink whose capacity is not fixed counts as overloaded if it is in use for more than the share `_FULL`
+# of the time, or if tasks wait more than `_PILED_UP` times as long as their uploads would take alone.
 _FULL, _PILED_UP = 0.99, 20
 
 
@@ -30,8 +30,9 @@ class Period(NamedTuple):
 
 
 class Overload(NamedTuple):
-    """An overload of one `kind` of resource. `where` names the resources, `spans` has the times, and `load`
-    and `predicted` are the highest measured and predicted loads."""
+    """An overload of one `kind` of resource, such as stations' CPUs. `where` names the overloaded resources,
+    and `spans` has the start and end of each overloaded period, in seconds. `load` and `predicted` are the
+    highest measured and predicted loads."""
 
     kind: str
     where: str
@@ -88,7 +89,7 @@ def _predicted(measured: Measurements, periods: Sequence[Period], kind: str) -> 
             most = np.where(_like_clockwork(setup, predictions), 1 + 1e-9, most)
         elif (
             setup.model.drops or setup.model.admission
-        ):  # Theory does not say how much of its work they shed.
+        ):  # Theory does not say how much work drops and admission limits take off the other resources.
             continue
         elif kind == r.DEVICE_CPU:
             load = load[setup.scenario.layout.home]
@@ -135,7 +136,7 @@ def _surges(work: Floats, squares: Floats, capacity: Floats) -> Iterator[tuple[s
         worst = resources[over][excess[over].argmax()]
         start, stop = int(first[worst]), int(last[worst])
         grown, _, possible = (table[start : stop + 1, worst] for table in totals)
-        # The variance is that of a load of 1, since an interval with no tasks shows none of its own.
+        # The variance is taken as that at a load of 1, since an interval with no tasks measures none.
         if lull := _lull(grown, possible * spread[worst] / (excess + room)[worst], score):
             waiting += pairwise([low, start + lull[0], start + lull[1], high])
         else:
@@ -144,7 +145,8 @@ def _surges(work: Floats, squares: Floats, capacity: Floats) -> Iterator[tuple[s
 
 
 def _saturated(measured: Measurements) -> Floats:
-    """By station, the share of the time that its uplink was in use if it was hardly ever idle, or else 0."""
+    """Returns, for each station, the share of the time that its uplink was in use if that exceeds `_FULL`,
+    and otherwise 0."""
     tally = measured.tally
     uses = (tally.sample(tally.station(station), "uplink_use") for station in range(tally.stations))
     return np.array([use.mean if use and use.mean > _FULL else 0.0 for use in uses])
@@ -172,7 +174,7 @@ def _overload(measured: Measurements, periods: Sequence[Period], kind: str) -> O
         return None
     bounds = np.flatnonzero(np.diff(over.any(axis=1), prepend=False, append=False)).reshape(-1, 2)
     foreseen = ratio((work * (predicted > 0)).sum(axis=0), (capacity * (predicted > 0)).sum(axis=0), 0.0)
-    # Theory speaks of the slowest device that may be drawn, and not of any one.
+    # The prediction is for the slowest device that could be drawn, so only measurements can name devices.
     named = (seen if kind in r.ON_DEVICES else seen + predicted).max(axis=0) > 0
     return Overload(
         kind,

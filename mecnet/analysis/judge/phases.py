@@ -42,7 +42,8 @@ class JudgedPhase(NamedTuple):
 
 
 def _time_to_hear(measured: Measurements, start: float, end: float) -> float:
-    """The time from `start` until most devices know of the stations' last change before `end`."""
+    """Returns the seconds from `start` until most devices have learnt of the last change at a station, such
+    as a new price, before `end`. It allows for three successful broadcasts of the offers."""
     protocol, changes = measured.setup.model.signalling, measured.journal.changes if measured.journal else []
     if not (times := [change.time for change in changes if 0 < change.time < end]):
         return 0.0
@@ -92,7 +93,7 @@ def _first_settled(
     ready = start + _time_to_hear(measured, start, end) + _time_to_settle(measured, period)
     demands, origin = [demand for demand in measured.setup.scenario.phases() if demand.start <= start], start
     if measured.setup.model.arrivals.closed:
-        # Its devices remember when they came, whatever has happened at the station since.
+        # A closed stream's think times run from when its devices joined, and other events do not reset them.
         joined = (new.start for old, new in pairwise(demands) if len(new.devices) > len(old.devices))
         origin = max(joined, default=0.0)
     for cut, time in enumerate(cuts):
@@ -104,8 +105,8 @@ def _first_settled(
 
 
 def _is_installing(measured: Measurements, period: Period) -> bool:
-    """Whether a program that the plan would serve between two events (`period`) is still not on offer at the
-    second."""
+    """Whether, at the end of `period`, a program is not yet on offer although the plan caches it and expects
+    tasks for it."""
     if measured.journal is None or measured.setup.controlled:
         return False
     wanted = period.predictions.cached * period.predictions.served > 0
@@ -140,7 +141,8 @@ def judge_phase(
     of_run: Doubt,
 ) -> JudgedPhase:
     """Finds when a phase (the time between two events) reached a steady state, and whether each formula held
-    in it. `of_run` has the reasons, if any, why no part of the run can test them."""
+    in it. `number` is the phase's index, and `of_run` has the reasons, if any, why no part of the run can
+    test the formulas."""
     (start, end, predictions), scenario, phases = period, measured.setup.scenario, measured.tally.phases
     assert phases is not None
     cut, tail = _first_settled(measured, period, cuts := phases.cuts[number].tolist())
@@ -162,8 +164,8 @@ def judge_phase(
 
 
 def tail_warnings(phases: Sequence[JudgedPhase]) -> list[str]:
-    """Returns warnings about the phases (times between two events) that were too short for their longest
-    think times, tasks or workloads."""
+    """Returns warnings about the phases (times between two events) that were too short to reach a steady
+    state, because think times, delays or workloads have a heavy tail."""
     when: dict[str, list[str]] = {}
     for phase in phases:
         if phase.slow_tail:

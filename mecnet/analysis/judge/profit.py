@@ -37,10 +37,12 @@ TITLES = {
     "profit": "profit",
 }
 LEFT_OUT = "The plan leaves out"
-"""The first words of the sentence that tells what the plan could not foresee, in a note on a profit that
-differs from the plan."""
+"""The words that begin the last sentence of a note on a gap between planned and measured profit. That
+sentence names what the plan does not model, such as a controller's changes."""
+# The chances of a false alarm in the test of profit against the plan, and in the test of each factor.
 _RISK, _FACTOR_RISK = 1e-3, 1e-2
-# A smaller gap, as a share of the planned revenue, is within what a plan with this label promises.
+# The least gap between measured and planned profit that earns a warning, as a share of the planned revenue.
+# It depends on whether the planned profit is exact or an approximation.
 _LEAST_GAP = {"exact": 1e-3, "approximation": 0.03}
 
 
@@ -53,8 +55,13 @@ class Factor(TypedDict):
 
 
 class ProfitIdentity(NamedTuple):
-    """The factors of profit (tasks × share sent × share paid × mean payment − costs) for each station, and
-    under the key None for all. It also says which planned factors are exact, and has any warning."""
+    """The factors of profit (tasks × share sent × share paid × mean payment − costs), as planned and as
+    measured.
+
+    `factors` is keyed by station, or None for all stations together, and then by the factor's name. `labels`
+    says whether each planned factor is exact. `warnings` has at most one, on a profit that differs from the
+    plan.
+    """
 
     factors: dict[int | None, dict[str, Factor]]
     labels: dict[str, Label]
@@ -71,7 +78,8 @@ def _sample(measured: Measurements, factor: str, station: int | None) -> Sample 
 
 def _factors(measured: Measurements, station: int | None, sums: Floats | None) -> dict[str, Factor]:
     factors: dict[str, Factor] = {}
-    shares = ("paid",) if measured.tally.runs else ("sent", "paid")  # A task may send several runs.
+    # A protocol's task may send several runs, so its "sent" can exceed 1 and is no share.
+    shares = ("paid",) if measured.tally.runs else ("sent", "paid")
     for name, (above, below) in t.FACTORS.items():
         sample = _sample(measured, name, station)
         factors[name] = {

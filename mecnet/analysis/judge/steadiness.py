@@ -18,8 +18,8 @@ from mecnet.scenario.model import Scenario
 
 _NEGLIGIBLE = 0.005
 _NOTABLE_TAIL = 0.02
-# The share of the delays on devices that an empty start may be estimated to leave out. The estimate is about
-# four times the true bias, so this allows for a bias of about 1%.
+# The limit on `Loads.unsettled_on_devices`, the estimated relative bias of delays on devices because their
+# queues start empty. The estimate is about four times the true bias, so this allows a bias of about 1%.
 _NOTABLE_LACK = 0.05
 
 
@@ -45,7 +45,8 @@ def _relaxation_time(setup: Setup, predictions: Predictions) -> Floats:
     service = ((predictions.served > 0) * residual).max(axis=1) / scenario.layout.cpu
     load = lasting_load(setup, predictions) * setup.model.arrivals.poisson
     slack = 1 - np.sqrt(np.clip(load, 0, 1 - 1e-9))
-    # A curve that bends gradually forgets its state in a task's time over (1 - ρ)², as four cores do here.
+    # A CPU with a gradual speed-up curve has a relaxation time of about (service time)/(1 - ρ)². The formula
+    # below gives that for four cores, so such a CPU counts as at most four.
     cores = scenario.layout.speedups.each(lambda speedup: speedup.cores or min(speedup.capacity, 4))
     times: Floats = service * np.maximum(1 / (cores * slack**2), 1)
     return times
@@ -63,7 +64,7 @@ def time_to_settle(measured: Measurements, predictions: Predictions, start: floa
 
 
 def _cycle(scenario: Scenario, predictions: Predictions, devices: int) -> float:
-    """The mean time from one task of a closed stream's device to its next."""
+    """Returns the mean seconds between two consecutive tasks of one device in a closed stream."""
     return scenario.duration * devices / float(predictions.tasks.sum())
 
 
@@ -80,14 +81,14 @@ def slow_tail(
     if think := measured.setup.model.arrivals.think_time:
         if not predictions.tasks.sum():
             return None
-        # No device can yet be in a pause or a task longer than the run so far, so too many are active.
+        # No think time or task can yet have lasted longer than the run, so too many devices are active.
         away = {
             "think times": tail_share(think, times) * think.mean,
             "tasks": measured.tally.histograms.mean_excess(times),
         }
         notable = sum(away.values()) > _NOTABLE_TAIL * _cycle(scenario, predictions, devices)
         return max(away, key=away.__getitem__) if notable else None
-    # Nor can the CPU yet hold a task that has taken longer, so the others meet too few.
+    # The CPU cannot yet hold a task that is older than the run, so other tasks meet too little competition.
     load = np.minimum(lasting_load(measured.setup, predictions), 0.99)
     worst = int(load.argmax())
     served = times * scenario.layout.cpu[worst] * (1 - load[worst])
@@ -105,7 +106,8 @@ def _by_theory(measured: Measurements, predictions: Predictions) -> str | None:
         if not predictions.tasks.sum():
             return None
         cycle = _cycle(scenario, predictions, devices)
-        # Devices start in step, and a spread σ² a cycle damps that by exp(-2π²σ²/cycle²) each time round.
+        # Devices start synchronised. With a think time of variance σ², each cycle of thinking and waiting
+        # damps the synchrony by the factor exp(-2π²σ²/cycle²).
         spread = variance(think) / cycle**2
         settling = cycle * max(2, 4 / (2 * math.pi**2 * spread) if spread else 0)
     else:
@@ -128,7 +130,7 @@ def _by_the_run(measured: Measurements) -> str | None:
             f"Offloaded tasks take longer than the warm-up ({scenario.warmup:.3g} s) to upload and run, "
             "which leaves the station no time to settle"
         )
-    # Tasks that come on a clock differ between any two short stretches.
+    # Periodic arrivals make any two short intervals differ, so the test of drift needs many periods.
     ticks = (scenario.duration - scenario.warmup) / (measured.setup.model.arrivals.period or 1e-300)
     if ticks > 200 and (drift := tally.series.drift()):
         size = f"by {abs(drift.change):.0%} " if math.isfinite(drift.change) else ""

@@ -49,7 +49,7 @@ class Verdict(TypedDict):
 
 class Headline(TypedDict):
     """A run's main finding: the verdict on the formula named in `prediction`. If `outcome` is None, `text`
-    reports the devices' measured results instead."""
+    reports the tasks' measured delay, missed deadlines and energy instead."""
 
     prediction: str
     outcome: Outcome | None
@@ -76,8 +76,9 @@ class Doubt(NamedTuple):
 class Case(NamedTuple):
     """One program's mean edge delay at a station, as each formula predicts it and as it was measured.
 
-    `variation` is the tasks' coefficient of variation. A case that is `pooled` over all stations can show a
-    failure for which each station alone has too few tasks.
+    `variation` is the coefficient of variation of one task's edge delay. A case that is `pooled` over all
+    stations can show a failure for which each station alone has too few tasks. `doubt` has any reasons why
+    the case cannot test a formula.
     """
 
     name: str
@@ -124,7 +125,7 @@ def judge(error: Estimate | None) -> Outcome:
 
 
 def subject(key: str) -> str:
-    """Names a prediction in prose."""
+    """Returns the phrase by which verdicts name the prediction `key`, such as "the queueing formula"."""
     if key not in FORMULAS:
         return "the measured belief"
     return f"the {FORMULAS[key].title} {'approximation' if FORMULAS[key].blind else 'formula'}"
@@ -166,7 +167,8 @@ def verdict(key: str, cases: Sequence[Case], label: Label | None, no_intervals: 
     if not any(case.measured for case in cases):
         text = f"no task was offloaded to a station, so there is no delay to hold {who} against"
         return {"outcome": "undecided", "text": _sentence(text)}
-    # A program that should have been offloaded and never was leaves the question open; no work has no error.
+    # A program that was expected to be offloaded, and never was, stays in and prevents "held". One with a
+    # predicted delay of 0 has no relative error, and is left out.
     cases = [
         case
         for case in cases
