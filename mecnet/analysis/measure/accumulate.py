@@ -1,8 +1,8 @@
 """The running sums that keep a run's memory bounded, and the compiled code that adds a record to them.
 
-A stream's statistics cover a window, from the warm-up to the duration. An offloaded task may straddle an end
-of that window, so the sums have three layers: tasks `INSIDE` it, tasks that end `LATE`, and tasks that arrive
-`EARLY`.
+A stream's statistics cover a window of time, from the warm-up to the duration. An offloaded task may straddle
+an end of that window, so the sums are kept in three sets, called layers: for tasks `INSIDE` the window, for
+those that end after it (`LATE`), and for those that arrive before it (`EARLY`).
 
 A record tells both what the user saw of a task and what happened at the place that ran it. Under a user's
 protocol these are separate rows: one for the task, and one for each of its runs.
@@ -24,11 +24,15 @@ INSIDE, LATE, EARLY, LAYERS = range(4)
     AT_TASKS, AT_OFFLOADED, AT_EDGE_DELAY, AT_DELAY, AT_WAIT, AT_PAYMENT, AT_FALLBACK,
     AT_DROPPED, AT_PART, AT_STEP, SERIES,
 ) = range(11)  # fmt: skip
+# The columns of `Sums.waits`: the stages of a task's delay that most tasks skip.
 OVERHEAD, DEVICE_WAIT, CHANNEL_WAIT, TRANSFER, DOWNLOAD, IN_CLOUD, WAITS = range(7)
-# By station: the work served in the window, the edge delay that lies past the duration, and that weighted by
-# how far its task outlasts the warm-up.
+# The columns of `Sums.loads`, which sums over each station's tasks that arrived after the warm-up. WORK is
+# their cycles, and PAST_END their seconds at the CPU after the run's duration. PAST_WARMUP sums each task's
+# edge delay times the seconds by which its end-to-end delay exceeds the length of the warm-up.
 WORK, PAST_END, PAST_WARMUP, LOADS = range(4)
-# By device, for its CPU and its transmitter. ALL_LOCAL_FREE_AT is for a CPU that ran all its device's tasks.
+# The indices of `Sums.devices`. Each device's CPU and transmitter has the time at which it is next free, and
+# counts of its uses and of those that overlapped an earlier one. ALL_LOCAL_FREE_AT is when the CPU would be
+# free if the device ran all its tasks itself.
 CPU, TRANSMITTER = range(2)
 FREE_AT, USES, OVERLAPS, ALL_LOCAL_FREE_AT, USAGE = range(5)
 
@@ -50,7 +54,7 @@ class Pages(NamedTuple):
     """
 
     shift: int
-    last: Ints  # Its one entry is the number of the last page in use.
+    last: Ints  # A single entry: the number of the last page in use.
     slots: NDArray[np.int32]
     keys: Ints
     counts: NDArray[np.uint32]
@@ -60,16 +64,22 @@ class Pages(NamedTuple):
 class Sums(NamedTuple):
     """The arrays of running sums to which the compiled loop adds each record."""
 
-    current: Floats  # By layer, group and sum.
+    # The sums of the round or replication in progress, by layer (`INSIDE`, `LATE` or `EARLY`), group of tasks
+    # and quantity. `units.py` numbers the groups and the quantities.
+    current: Floats
     moments: Floats
-    touched: Ints  # How many cells this round has touched, then those cells.
+    # The number of pairs of station and program that had a task in this round, and then those pairs' numbers.
+    touched: Ints
     statuses: Ints
     offloaders: Ints
-    waits: Floats  # By layer, program, whether it ran remotely, and stage: those that most tasks skip.
+    # Seconds in the stages that most tasks skip, by layer, program, whether the task ran remotely, and stage.
+    waits: Floats
     series: Floats
     loads: Floats
     devices: Floats
-    ordinary: Floats  # By cell, whether it ran at the edge, and sum: a stream's, until they are handed on.
+    # The sums of a stream's tasks that take the short cut in `blocks.py`, until `hand_on` moves them to
+    # `current`. Indexed by pair of station and program, whether the task ran at the edge, and quantity.
+    ordinary: Floats
 
 
 class RunFacts(NamedTuple):
@@ -77,9 +87,11 @@ class RunFacts(NamedTuple):
 
     By program, `late_after` is the deadline plus a tolerance for rounding, and `drop_after` is the deadline
     if late tasks are dropped, or else infinity. `device_queues` says that a device's tasks can wait for one
-    another. `bins_a_second` is the timeline's resolution, and 0 in rounds. `section_step` is 1 if each round
-    goes to the next of the subsamples (sections) that give percentiles their confidence intervals, and else
-    0. The other flags say which quantities to measure.
+    another. `cycles` is each station's peak capacity in cycles a second, and `station_energy` is from
+    `energy_terms`. `bins_a_second` is the timeline's resolution, and 0 in rounds. `section_step` is 1 if each
+    round goes to the next of the subsamples (sections) that give percentiles their confidence intervals, and
+    else 0. `runs` says that a user's protocol steers the tasks. The other flags say which quantities to
+    measure.
     """
 
     late_after: Floats
@@ -218,7 +230,6 @@ def add_use(sums: Sums, block: Block, row: Row, remote: bool, begun: float, term
     upload, local, after = block.upload_time[row], block.local_time[row], block.arrival[row] >= terms.warmup
     length = upload if remote else local
     if not terms.device_queues and length > 0 and Row(block.device[row]) < Row(len(sums.devices)):
-        # It overlaps if an earlier task still holds the same part of its device.
         usage = sums.devices[Row(block.device[row]), Row(remote)]
         if after:
             usage[USES] += 1
@@ -242,8 +253,9 @@ def _add_task_in_time(series: Floats, block: Block, row: Row, pace: float) -> No
 def _add_run_in_time(
     sums: Sums, block: Block, row: Row, remote: bool, plain: bool, left: float, terms: RunFacts
 ) -> None:
-    """Adds a task's waits, edge delay and payment to a stream's timeline, and counts its use of its
-    device."""
+    """Adds a task's waits, edge delay and payment to a stream's timeline, and counts its use of its device's
+    CPU or transmitter. `left` is the time at which it left the station's CPU. `plain` says that its delay was
+    only a local computation, or only an upload and an edge delay."""
     series, pace, status, arrival = sums.series, terms.bins_a_second, block.status[row], block.arrival[row]
     number = min(int(arrival * pace), len(series) - 1)
     at, begun = series[Row(number)], arrival
@@ -311,8 +323,8 @@ def gain_by_staying(block: Block, row: Row, paid: float, terms: RunFacts) -> flo
 
 @inlined
 def _add_alternatives(sums: Sums, block: Block, row: Row, remote: bool, terms: RunFacts) -> None:
-    """Adds a task to the sums of what it would have cost if no task were offloaded, and of the regret of
-    offloading. It counts if it arrived after the warm-up, as a local task does."""
+    """Adds a task to two kinds of sum: its delay, energy and drop if no task were offloaded, and its regret
+    if it was offloaded. Only tasks that arrived after the warm-up count, whenever they end."""
     delay, energy, dropped = all_local(sums, block, row, terms)
     if block.arrival[row] >= terms.warmup:
         total = sums.current[INSIDE, Row(sums.current.shape[1] - 1)]
@@ -343,8 +355,8 @@ def _add_waits(stages: Floats, block: Block, row: Row, status: int) -> None:
 def _add_at_place(
     sums: Sums, pages: Pages, block: Block, row: Row, layer: int, section: int, terms: RunFacts
 ) -> None:
-    """Adds a record's upload, waits and edge delay to the sums of its own station and of the one that ran
-    it."""
+    """Adds a record's upload and waits to the sums of its device's station, and its edge delay and payment to
+    those of the station that ran it."""
     current, programs = sums.current, len(terms.late_after)
     cells = len(sums.statuses) * programs
     first_station = current.shape[1] - 1 - len(sums.statuses)
@@ -387,7 +399,7 @@ def _add_at_place(
     elif status > EDGE and block.sent[row]:
         place = current[layer, Row(first_station + station)]
         place[u.LOST] += 1
-        # A task that was turned away may then be dropped on its device, which hides its first status.
+        # A refused task may then be dropped on its device, and its status then shows only the drop.
         on_device = status == DROPPED and block.server[row] == NOWHERE and not block.wasted_until[row]
         place[u.REFUSED] += status == TURNED_AWAY or on_device
     if not plain and status != DROPPED:
@@ -437,7 +449,7 @@ def _add_for_user(
 @inlined
 def add_task(sums: Sums, pages: Pages, block: Block, row: Row, section: int, terms: RunFacts) -> None:
     """Adds one record, of any kind, to the running sums. `blocks._add_ordinary` is a quicker path for the
-    commonest kind.
+    commonest kind. `section` is the subsample of the run in which the histograms count the record's delays.
 
     Indices are unsigned throughout, so that numba need not test each for a negative value.
     """

@@ -23,7 +23,7 @@ from mecnet.scenario.model import Scenario
 BATCHES = 16
 _FEWEST_TASKS = 20 * BATCHES
 _MOST_CORRELATION = 0.35
-# A batch must last so many relaxation times of the slowest queue, at the load that was measured.
+# A batch must last this many relaxation times of the slowest queue, at the measured load.
 _RELAXATIONS = 8
 
 
@@ -40,12 +40,14 @@ class Batches:
         self._before = np.zeros((groups.whole + 1, u.SUMS))
 
     def cut(self, current: Floats) -> None:
-        """Ends one interval of the method of batch means, given the replication's sums so far."""
+        """Marks a boundary between batches, given the replication's `current` sums. The first call, at the
+        end of the warm-up, starts the first batch. Each later call adds the sums since the previous call as
+        one sample."""
         now = current[a.INSIDE] + current[a.LATE]
         if self.passed:
             batch = now - self._before
             batch[:, u.SEEN] = now[:, u.SEEN]
-            # Only the part of the energy that varies matters to its interval.
+            # Idle power is the same in every batch, so only the energy of the work affects the interval.
             stations = batch[len(batch) - 1 - len(self._per_cycle) : -1]
             stations[:, u.STATION_ENERGY] = self._per_cycle * stations[:, u.WORK_DONE]
             self.totals.append(self.moments.fold(batch, 0 * self._cycles, self._cycles, self._length))
@@ -182,7 +184,7 @@ def soundness(
         return Soundness(
             f"its load or delays vary too slowly for its length (a correlation of {correlation:.2f})"
         )
-    # A run that happens to have no long busy period passes that test, and its means are low.
+    # A run that by chance has no long busy period passes the test of correlation, and its means are too low.
     slowest = _time_to_settle(setup, loads, _queues(groups, moments, waits, shared))
     needed, window = BATCHES * _RELAXATIONS * slowest, scenario.duration - scenario.warmup
     if needed > window:

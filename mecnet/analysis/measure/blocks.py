@@ -30,13 +30,14 @@ from mecnet.arrays import Floats
 from mecnet.compiled import compiled, inlined
 from mecnet.model.records import EDGE, LOCAL
 
-# The columns of a row of sums. Those from EDGE_DELAY on mean nothing in the row of local tasks.
+# The columns of `Sums.ordinary`. Those from EDGE_DELAY on are meaningless in the rows for local tasks.
 (
     TASKS, DELAY, MISSED, HITS, UPLOAD_ENERGY, COMPUTE_ENERGY, DEVICE_WAIT, LOCAL_DELAY, LOCAL_ENERGY,
     LOCAL_DROPS, EDGE_DELAY, UPLOAD, PAID, WORK, LAST_FINISH, PAST_WARMUP, REGRETS, REGRET_GAIN,
     ORDINARY,
 ) = range(19)  # fmt: skip
-# The engines add up a task's stages in different orders.
+# The relative tolerance between a task's delay and the sum of its stages, which engines add in different
+# orders.
 _ROUNDING = 5e-16
 
 
@@ -98,7 +99,8 @@ def _add_ordinary(sums: Sums, pages: Pages, block: Block, row: Row, section: int
     short[UPLOAD] += upload
     short[PAID] += paid
     short[WORK] += work
-    if terms.end == math.inf:  # No other window is measured to its last task.
+    # Only a window with no fixed end, as under a trace, lasts until the last task leaves.
+    if terms.end == math.inf:
         short[LAST_FINISH] = max(short[LAST_FINISH], left)
     if delay > terms.warmup:
         short[PAST_WARMUP] += edge_delay * (delay - terms.warmup)
@@ -173,12 +175,12 @@ def hand_on(sums: Sums, terms: RunFacts) -> None:
 def add_block(
     sums: Sums, pages: Pages, block: Block, start: int, stop: int, unit: int, cost: Floats, terms: RunFacts
 ) -> int:
-    """Adds the rows from `start` to `stop` to the sums, and returns the row that it stopped at. That is
-    `stop`, unless the histograms ran out of room.
+    """Adds the rows of `block` from `start` to `stop` to the sums, and returns the row that it stopped at.
+    That is `stop`, unless the histograms ran out of room.
 
     `unit` is the number of the batch or replication, or of the replication's first round, and picks the
     subsample in which the histograms count the delays. In rounds, each round's sums are added to the run's
-    moments as it ends.
+    moments as the round ends, and `cost`, what each station pays for its programs, is taken off its profit.
     """
     touched, last_section, stream = sums.touched, pages.counts.shape[1] - 1, terms.bins_a_second > 0
     short_cut, number = stream and not terms.runs, start

@@ -16,8 +16,9 @@ from mecnet.arrays import Floats
 from mecnet.game.numeric import ratio
 from mecnet.model.setup import Setup
 
-# If n tasks' delays vary together as one does, a burst has at least n over this many tasks. In M/M/1 the
-# ratio is near 3.5; this is higher, since n is noisy and an overestimate would widen many intervals.
+# If correlation inflates the variance of a mean delay n times, a burst of misses is taken to have at least n
+# - 1 tasks divided by this number. In M/M/1 the right divisor is near 3.5. This one is higher, since n is
+# noisy and an overestimate would widen many intervals.
 _TASKS_A_MISS = 5
 
 
@@ -69,7 +70,9 @@ def bursts_of(
             if mean.error and variance > (0.01 * mean.mean) ** 2:
                 as_one = mean.size * mean.error**2 / variance
                 sizes.append(stays * (as_one - 1) / _TASKS_A_MISS)
-                if crowds:  # The closer the correlation within a crowd, the more of it misses at once.
+                # A crowd is the tasks that arise at one instant at one station. The more their delays are
+                # correlated, the more of them miss together.
+                if crowds:
                     crowd = mean.size / crowds
                     sizes.append(crowd * min(as_one / crowd, 1) ** 2)
         bursts[program] = max(sizes)

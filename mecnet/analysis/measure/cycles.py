@@ -50,7 +50,8 @@ def cycles_given(setup: Setup, rounds: Records) -> Floats:
         order = np.lexsort((times, np.tile(cpu[rows], 2)))
         present = np.where(order < len(rows), 1, -1).cumsum()[:-1]
         in_use = layout.speedups.at(Speedup.in_use, np.tile(server, 2)[order[:-1]], np.maximum(present, 0))
-        # The seconds of a core that a task would have had by each event, with equal shares.
+        # The cumulative core-seconds that one task present would get, up to each time that a task joins or
+        # leaves.
         given = np.zeros(len(times))
         given[order[1:]] = (np.diff(times[order]) * in_use / np.maximum(present, 1)).cumsum()
         seconds = given[len(rows) :] - given[: len(rows)]

@@ -45,8 +45,9 @@ class SharedStages:
 
 
 class Ends:
-    """Sums, for each shared band, backhaul or cloud, the time that tasks spent there after the run's end, and
-    the time that they were spared because the run started empty."""
+    """Estimates how the start and the end of a stream bias the time that tasks spend in each shared band,
+    backhaul or cloud. It sums the time spent there after the run's end, when no new tasks compete, and the
+    time that tasks were spared because the run started with empty queues."""
 
     def __init__(self, scenario: Scenario) -> None:
         self._warmup, self._end = scenario.window
@@ -72,8 +73,8 @@ class Ends:
 
     @property
     def times(self) -> Floats:
-        """For each shared band, backhaul or cloud, the time that tasks spent there, and the time that they
-        would have spent alone."""
+        """A row for each shared band, backhaul or cloud, with two totals in seconds: the time that tasks
+        spent there, and the time that they would have spent with no other task present. Unused rows are 0."""
         return self._sums[:, [_TIME, _ALONE]]
 
     def effects(self) -> tuple[float, float]:

@@ -52,7 +52,8 @@ def time_up(scenario: Scenario, end: float) -> Floats:
 
 
 def stream_energy(scenario: Scenario, journal: Journal, end: float) -> Floats | float:
-    """Returns each station's energy in a replication that lasts until `end`, or 0 if it is not known."""
+    """Returns the joules that each station used in a stream's replication that lasts until `end`, or 0 if the
+    scenario gives no powers."""
     if scenario.layout.power is None:
         return 0.0
     idle, busy = scenario.layout.power

@@ -13,12 +13,14 @@ import numpy as np
 from mecnet.analysis.measure.units import FILLED, NN, XN, XX, N, X
 from mecnet.arrays import Floats
 
+# A mean per task gets no confidence interval if it is over fewer tasks than this.
 FEWEST_TASKS = 20
 BURST = 15.0
-"""An interval for a share of missed deadlines, drops or refusals allows for one unseen burst of at least this
-many tasks.
+"""A confidence interval for a share of missed deadlines, drops or refusals allows for one unseen burst of at
+least this many tasks.
 
-The upper limit is then 55 events where none was seen, and about 65 where 10 came one by one.
+The interval's upper limit, as a count, is then 55 tasks if none was seen, and about 65 if 10 were seen that
+came independently.
 """
 _Z = 1.959963984540054
 
@@ -72,7 +74,8 @@ def moments_of(x: Floats, n: Floats) -> Floats:
 
 
 def sample_of(moments: Floats) -> Sample | None:
-    """Returns a ratio's mean and standard error, or None if there is nothing to average."""
+    """Returns a ratio Σx/Σn and its standard error, from the sums that `moments_of` gives, or None if there
+    is nothing to average."""
     sums = moments.tolist()
     if not sums[N] or not math.isfinite(sums[X]):
         return None
@@ -153,7 +156,8 @@ def share_interval(sample: Sample | None, *, clustered: bool = False, burst: flo
     mean, size = min(sample.mean, 1.0), sample.size
     count = min(mean, 1 - mean) * size
     variance = (student(sample.units) / _Z * sample.error * size) ** 2
-    if round(count) < FEWEST_TASKS:  # So few events can be spread evenly over the units by chance.
+    # So few events may by chance fall evenly among the samples, so the variance is at least the binomial one.
+    if round(count) < FEWEST_TASKS:
         variance = max(variance, count * (1 - count / size))
     burst = min(max(BURST, burst), size / sample.units) if clustered else 1.0
     low, high = (min(limit / size, 1.0) for limit in _count_limits(count, variance, max(burst, 1.0)))
@@ -186,8 +190,8 @@ def error_of(predicted: float | None, measured: Estimate | None) -> Estimate | N
 
 
 def relative_width(mean: Estimate | None) -> float:
-    """Returns the distance from a mean to its interval's upper end, over the mean; infinity without that
-    end."""
+    """Returns the relative half-width of an estimate, (high - mean)/mean, or infinity if its interval has no
+    upper end."""
     if mean is None or mean["high"] is None:
         return math.inf
     return float((mean["high"] - mean["mean"]) / mean["mean"]) if mean["mean"] else 0.0

@@ -17,14 +17,15 @@ from mecnet.arrays import Floats, Ints
 from mecnet.compiled import compiled
 
 _SPAN = a.SPAN
-# A far tail comes in few bursts, and a run that lacks them is both low and narrow. Its tasks are therefore
-# taken to be at least as clustered as those of a tail that holds so many times as many.
+# The longest delays come in a few bursts, so a run that lacks them gives a high percentile both too low a
+# value and too narrow an interval. The delays above a percentile are therefore taken to be at least as
+# clustered as those in a tail with this many times as many tasks.
 _WIDER_TAIL = 5
 
 
 class Quantiles(NamedTuple):
-    """Percentiles of delay and the ends of their intervals. Each array is indexed by group of tasks (such as
-    one program's), kind of delay (edge, then end-to-end) and level."""
+    """Percentiles of delay, in seconds, and the ends of their confidence intervals. Each array is indexed by
+    group of tasks (such as one program's), kind of delay (edge, then end-to-end) and percentile."""
 
     value: Floats
     low: Floats
@@ -51,7 +52,8 @@ def _find(pages: a.Pages, keys: Ints, found: Ints) -> None:
 def _merge(
     counts: NDArray[np.uint32], values: Floats, pages: Ints, into: Ints, totals: Ints, sums: Floats
 ) -> None:
-    """Adds the `counts` and `values` of each of `pages` to the row `into` of `totals` and `sums`."""
+    """Merges pages, which are groups of consecutive histogram bins. For each i, it adds the `counts` and
+    `values` of the page `pages[i]` to the row `into[i]` of `totals` and of `sums`."""
     for row in range(len(pages)):
         page, to = pages[row], into[row]
         for section in range(counts.shape[1]):
@@ -175,13 +177,14 @@ class Histograms:
         return Units(sizes * value + lacking * (upper - lower) / (1 - level), sizes)
 
     def quantiles(self, levels: Floats, layer: int, pools: Ints, widening: float = 1.0) -> Quantiles:
-        """Returns percentiles of delay for each pool, a group of tasks. `layer` picks which offloaded tasks
-        at the ends of the measured time count: those that end `LATE` or arrive `EARLY`.
+        """Returns the percentiles of delay at the probabilities in `levels`, for each pool, a group of tasks.
+        `layer` picks which offloaded tasks at the ends of the measured time count: those that end `LATE` or
+        arrive `EARLY`. `widening` multiplies the standard errors.
 
         `pools` has the pool of each pair of station and program, or of each program, or -1 to leave it out. A
-        percentile is the mean of the delays in its bin, so it is within 0.8% of the sample's exact one. An
-        interval includes the whole of its end bins, and has no upper end if the sample cannot bound it. What
-        is unknown is NaN.
+        percentile is the mean of the delays in its bin, so it is within 0.8% of the sample's exact
+        percentile. An interval includes the whole of its end bins, and has no upper end if the sample cannot
+        bound it. What is unknown is NaN.
         """
         from scipy.special import stdtrit
 

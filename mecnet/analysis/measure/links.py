@@ -13,8 +13,9 @@ from mecnet.model.setup import Setup
 CURVES = ("snr", "sinr", "rate_alone", "rate")
 """The histograms that are kept: all tasks' SNR, uploads' SINR, the rate that each upload would have had alone
 on the band, and the rate that it got."""
-# Bins are a tenth of a decibel wide, of a SINR or of a rate in bit/s, from -100 dB to 140 dB.
+# The bins are 0.1 dB wide and run from -100 dB to 140 dB. A rate is binned as 10·log10 of its bit/s.
 _PER_DECADE, _LOWEST, _BINS = 100, -1000, 2400
+# The histograms sample about `_SAMPLE` tasks of a run, and at least `_SAMPLE_EACH` of each replication.
 _SAMPLE = 100_000
 _SAMPLE_EACH = 500
 
@@ -29,13 +30,14 @@ def _add(
     counts: Ints, rises: Ints, rows: tuple[int, int, int], status: Ints, station: Ints, bits: Floats,
     upload_time: Floats, channel_wait: Floats, snr: Floats, sinr: Floats,
 ) -> None:  # fmt: skip
-    """Adds the tasks in `range(*rows)` to the histograms in `counts`, and their loss to interference to
-    `rises`."""
+    """Adds the tasks in `range(*rows)` to `counts`, which has a histogram for each of `CURVES`. For each
+    station, `rises[0]` counts the uploads, and `rises[1]` sums their SNR less their SINR, in tenths of a
+    decibel."""
     for row in range(rows[0], rows[1], rows[2]):
         alone, clear = upload_time[row], _bin(snr[row])
         sent = status[row] in (EDGE, CLOUD) and alone > 0 and bits[row] > 0
         counts[0, clear] += snr[row] > 0
-        # Interference is worst for the uploads that it makes miss their deadline, so they count too.
+        # Uploads that were dropped count too, since interference is worst for those that it made late.
         if (sent and snr[row] > 0) or sinr[row] < snr[row]:
             noisy = clear if sinr[row] == snr[row] else _bin(sinr[row])
             counts[1, noisy] += 1
@@ -60,7 +62,7 @@ class Links:
         self._warmup, self._passed, devices = scenario.warmup, 0, len(scenario.layout.home)
         wanted = max(_SAMPLE / scenario.replications, _SAMPLE_EACH)
         least = 1 if setup.model.interference else max(int(min(scenario.expected_tasks() / wanted, 1e6)), 1)
-        # A step that shares no factor with the number of devices meets each of them, also in rounds.
+        # A step that is coprime to the number of devices samples every device, even in rounds.
         self._step = next(step for step in count(least) if math.gcd(step, devices) == 1 or not devices)
         self._counts = np.zeros((len(CURVES), _BINS), np.int64)
         self._rises = np.zeros((2, len(scenario.layout.names)), np.int64)
@@ -107,7 +109,7 @@ class Links:
         }
 
     def share_below(self, sinr: float) -> float:
-        """Returns the share of uploads whose mean SINR was below this one, which is a ratio and not in dB."""
+        """Returns the share of uploads whose mean SINR was below `sinr`, a linear ratio."""
         counts = self._counts[CURVES.index("sinr")]
         return float(counts[: _bin(sinr)].sum() / max(counts.sum(), 1))
 

@@ -23,6 +23,7 @@ from mecnet.model.records import CLOUD, DROPPED, EDGE, Records, Runs
 from mecnet.model.setup import Setup
 from mecnet.scenario.destinations import destinations_of
 
+# The chance that a test for overload reports one in a kind of resource that has none.
 FALSE_ALARMS = 1e-3
 _MOST_INTERVALS, _MOST_CELLS = 400, 2_000_000
 
@@ -73,7 +74,7 @@ def _add(
             _bring(sums, uplink, station[row], upload[row], unbounded)
             _bring(sums, downlink, station[row], download[row], served)
             _bring(sums, cloud, 0, workload[row], in_cloud)
-            # A real client is no device of the scenario's.
+            # A real client of the live server has a negative number, and is none of the scenario's devices.
             if (device_cpu | transmitter | all_local) and device[row] >= 0:
                 _bring(
                     sums, device_cpu, device[row], local_time[row], (not served) & (status[row] != DROPPED)
@@ -86,7 +87,8 @@ def _add(
 
 
 def _as_queues(work: Floats, variance: Floats, capacity: Floats, seconds: float) -> tuple[Floats, Floats]:
-    """Returns the mean wait and the relaxation time of M/G/1 queues that were given this `work` in `seconds`.
+    """Returns the mean waits and the relaxation times, in seconds, of M/G/1 queues. Over a period of
+    `seconds`, each queue was given a total `work` with this `variance`, and could have served `capacity`.
 
     Each load is capped at one standard error below 1.
     """
@@ -123,14 +125,16 @@ class Loads:
         self.work, self.squares = np.zeros((2, len(self.edges) - 1, resources.count))
         self._capacity_once = resources.capacity(self.edges)
         self._room = self._capacity_once[self._window].sum(axis=0)
-        # A device on a clock gets at most one task a tick, so its work varies less than a Poisson sum.
+        # With periodic arrivals a device gets at most one task a period, so its work varies less than with
+        # Poisson arrivals.
         period = model.arrivals.period or 0.0
         self._per_tick = resources.of(*r.ON_DEVICES, r.ALL_LOCAL) * period / (self._span or 1.0)
         self._peak_work, self._peak_score = np.zeros((2, resources.count))
         self._device_delays = np.zeros(2)
         self._routes = Routes(scenario) if r.LINK in resources.columns else None
         self._firsts = tuple(resources.columns.get(kind, slice(-1, 0)).start + 1 for kind in r.KINDS)
-        # Transfers are summed by route, in the place of the links, and spread over those afterwards.
+        # Transfers are first summed by route, in the rows where the links would be. The end of each
+        # replication adds each route's sums to its links.
         rows = self._firsts[-1] + destinations_of(scenario).first[-1] if self._routes else 1 + resources.count
         self._current = np.zeros((len(self.work), rows, 2))
 
@@ -214,13 +218,13 @@ class Loads:
 
     @property
     def mean(self) -> Floats:
-        """By resource, the load after the warm-up."""
+        """Each resource's load after the warm-up: the work that it was given, over its capacity."""
         loads: Floats = self.work[self._window].sum(axis=0) / (max(self.replications, 1) * self._room)
         return loads
 
     @property
     def stable(self) -> bool:
-        """Whether every resource that devices share had a load below 1."""
+        """Whether every resource that devices share had a load below 1 after the warm-up."""
         return bool((self.mean[self.resources.of(*r.SHARED)] < 1).all())
 
     def overloaded(self, kind: str) -> Floats:
@@ -238,7 +242,7 @@ class Loads:
         fixed = self.resources.of(kind)
         risk = FALSE_ALARMS / max(fixed.sum(), 1)
         always = self._score(work, variance, count) > -ndtri(risk)
-        # Many resources may each be too little overloaded to tell, while their sum leaves no doubt.
+        # Each resource's excess of work may be too small to be significant, while the total excess is.
         if (work - count * self._room)[fixed].sum() > 3 * math.sqrt(abs(variance[fixed].sum())):
             always |= mean > 1 + self._per_tick + 1e-9
         once = self._peak_score > -ndtri(risk / count)

@@ -14,7 +14,8 @@ def profit_of(tally: Tally, station: int | None = None) -> Estimate | None:
 
 
 def per_task(sample: Sample | None, *, least: float = 0.0, infinite: bool = False) -> Estimate | None:
-    """Estimates a mean per task. If the true mean is `infinite`, the sample's own gets no interval."""
+    """Returns a mean per task with Student's 95% interval, whose lower end is at least `least`. There is no
+    interval if the tasks are too few, or if the true mean is known to be `infinite`."""
     return interval(sample, tasks=0 if infinite or not sample else sample.size, least=least)
 
 

@@ -16,7 +16,7 @@ from mecnet.model.setup import Journal, Setup
 
 
 class Part(NamedTuple):
-    """One replication's measurements without the setup, in the form that a worker process sends back."""
+    """One replication's measurements, as a worker process sends them back. The `Setup` is left out."""
 
     tally: Tally
     regret: list[Floats]
@@ -50,7 +50,8 @@ class Measurements:
 
     @property
     def simultaneous(self) -> bool:
-        """Whether all the offloaded tasks of every round joined the CPU at once."""
+        """Whether, in rounds, all offloaded tasks joined their CPU at the same time after their round
+        began."""
         return 0 <= self._starts[1] <= self._starts[0] * (1 + 1e-9)
 
     def add(self, records: Records, journal: Journal) -> None:
@@ -83,8 +84,8 @@ class Measurements:
         return Part(self.tally, self.regret.units, self.metrics, self.first_tasks, self.journal)
 
     def absorb(self, part: Part) -> None:
-        """Merges in the next replication. The result is the same, bit for bit, as if it had been measured
-        here."""
+        """Merges in a stream's next replication, which was measured separately. The result is the same, bit
+        for bit, as if this object had measured that replication."""
         self.tally.absorb(part.tally)
         self.metrics.absorb(part.metrics)
         self.first_tasks = self.first_tasks if self.journal else part.first_tasks

@@ -10,7 +10,8 @@ from mecnet.analysis.measure.estimates import Estimate, number, student
 from mecnet.arrays import Floats
 
 UNIT_NAMES = {"round": "stretch of rounds", "batch": "stretch of time", "replication": "replication"}
-"""For each kind of independent unit, the words that reports use for the units over which runs are paired."""
+"""Two runs are compared by pairing their independent samples. This has the words that reports use for one
+such sample, for each value of `Tally.unit`."""
 
 
 class Units(NamedTuple):
@@ -28,7 +29,8 @@ class Units(NamedTuple):
 
 def paired_sum(terms: Sequence[tuple[float, Units]], widening: float = 1.0) -> Estimate | None:
     """Estimates a weighted sum of means that were measured on the same independent units (such as
-    replications), with Student's 95% interval. Returns None if any of the means has nothing to average.
+    replications), with Student's 95% interval. Each of `terms` is a weight and one mean's sums, and
+    `widening` multiplies the interval's width. Returns None if any of the means has nothing to average.
 
     Unit i contributes the residual (xᵢ − R·nᵢ)/Σn to a mean R = Σx/Σn, where xᵢ is the unit's total and nᵢ
     its number of tasks. Noise that the means share cancels in the weighted sum of their residuals, whose

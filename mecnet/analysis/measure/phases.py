@@ -15,7 +15,8 @@ from mecnet.model.records import CLOUD, DROPPED, EDGE, NOWHERE, SPLIT
 from mecnet.scenario.model import Scenario
 
 SKIPPED = (0.0, 0.125, 0.25, 0.5)
-"""The shares of a phase that may be skipped at its start, while it settles."""
+"""The times from which each phase (the time between two events) is measured, as shares of its length. The
+judge later picks the earliest at which the phase is in a steady state."""
 _STARTS = len(SKIPPED)
 _MOST_PHASES = 200
 _MOST_GROUPS = 30_000
@@ -29,8 +30,13 @@ def phase_starts(scenario: Scenario) -> list[float]:
 
 @compiled
 def _add(sums: Floats, edges: Floats, block: a.Block, late_after: Floats) -> None:
-    """Adds a block of tasks to `sums`, which is indexed by phase (the time between two events) and then by
-    the part of it between two `edges`. A phase's last entry is for all the tasks that arrived in it."""
+    """Adds a block of tasks to `sums`, which is indexed by phase (the time between two events), part of the
+    phase, group of tasks and quantity.
+
+    `edges` has the times at which the parts begin, and then the run's duration. A task whose `server` is a
+    station counts in the part in which it ends, and any other in the part in which it arrives. Each phase has
+    one extra part, last, for all the tasks that arrived in the phase.
+    """
     programs, stretches, arrived, runs = len(late_after), len(edges) - 1, 0, len(block.is_run) > 0
     for row in range(len(block.status)):
         arrival, delay, status = block.arrival[row], block.delay[row], block.status[row]
@@ -83,8 +89,8 @@ class Phases:
 
     @staticmethod
     def fit(scenario: Scenario, groups: u.Groups) -> bool:
-        """Whether the scenario has events, and few enough to keep separate sums for the time between each
-        two."""
+        """Whether to measure a scenario by phases, the times between events. It must have events, and few
+        enough phases for each to have its own sums."""
         count = len(phase_starts(scenario))
         return bool(scenario.changes) and count <= min(_MOST_PHASES, _MOST_GROUPS // groups.whole)
 

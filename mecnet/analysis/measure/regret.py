@@ -30,6 +30,9 @@ from mecnet.model.mechanisms.base import Assumption
 from mecnet.model.records import EDGE, LOCAL, Records
 from mecnet.model.setup import Setup
 
+# The regret of staying local is measured on about `_SAMPLE` tasks: from at least `_FEWEST_ROUNDS` rounds, or
+# in a stream from windows of `_WINDOW` consecutive tasks. In rounds the sample shrinks if the replays would
+# together involve more than `_REPLAYED_TASKS` tasks.
 _SAMPLE = 10_000
 _FEWEST_ROUNDS = 30
 _WINDOW = 200
@@ -38,8 +41,13 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 class RegretSummary(TypedDict):
-    """The shares of tasks whose devices would have gained by deciding otherwise, and the mean gains in
-    seconds. The regret of staying local is measured on a sample of `sampled` tasks."""
+    """A run's regret: what devices would have gained by deciding otherwise.
+
+    `share` is the share of all tasks that have regret. It is the sum of `share_offloaded` and `share_local`,
+    the shares of all tasks that regret offloading and staying local. `per_task` is the mean gain in seconds
+    over all tasks, and `per_regret` over those with regret. The regret of staying local is measured on
+    `sampled` tasks. `unknown` says why figures are missing, if the scenario prevents measuring them.
+    """
 
     sampled: int
     share: Estimate | None
@@ -59,7 +67,7 @@ class Regret(ABC):
         self._unknown = model.why_not(Assumption.OFFLOADED_REGRET)
         """Why regret cannot be measured at all in this scenario, or None if it can."""
         self._local_unknown = self._unknown or model.why_not(Assumption.LOCAL_REGRET)
-        """Why the regret of staying local is unknown."""
+        """Why the regret of staying local cannot be measured, or None if it can."""
         self.units: list[Floats] = []
         self._passed, self._sums = 0, np.zeros(3)
         self._scheduler = model.cpu.scheduler
@@ -158,7 +166,8 @@ class Regret(ABC):
 
 
 def _reach(first: Estimate, second: Estimate) -> Floats:
-    """Returns how far each estimate's interval reaches below and above its mean; NaN if it has no end."""
+    """Returns a row for each of two estimates, with the distances from its mean to the lower and the upper
+    end of its interval. A missing end gives NaN."""
     ends = np.array([[one["low"], one["high"]] for one in (first, second)], float)
     reach: Floats = np.abs(ends - [[first["mean"]], [second["mean"]]])
     return reach
@@ -217,7 +226,7 @@ class RoundRegret(Regret):
                 np.bincount(wanted.station[edge][wanted.round[edge] == wanted.round[edge[0]]]).max()
             )
             self._chance *= min(_REPLAYED_TASKS / (_SAMPLE * crowd), 1.0)
-        # An even spread that no device's number can fall in step with.
+        # Multiples of the golden ratio pick tasks evenly, with no period that could favour some devices.
         picked = np.flatnonzero((self._passed + np.arange(len(wanted))) * _GOLDEN % 1 < self._chance)
         self._passed += len(wanted)
         rounds = self._settle(wanted.take(picked), picked, self._jobs(wanted, edge, edge))
@@ -286,7 +295,8 @@ class StreamRegret(Regret):
         self._history.append((records, numbers, records.arrival[-1] + records.delay.max()))
 
     def _met(self, since: float, until: float) -> Jobs | None:
-        """The tasks that may have been at a CPU between these times; None if all CPUs were idle."""
+        """Returns the tasks that may have been at a station's CPU between `since` and `until`, or None if
+        there are none."""
         parts = []
         for block, numbers, ended in self._history:
             if len(rows := _unfinished(block, ended, since, until)):

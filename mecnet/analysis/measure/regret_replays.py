@@ -75,7 +75,8 @@ class Shared(Replay):
         times = np.concatenate([self._ran.start, self._ran.finish])
         order = np.argsort(times, kind="stable")
         present, self._times = np.where(order < len(ran), 1, -1).cumsum()[:-1], times[order]
-        # The work that a task would have had by each time, had it always been in service.
+        # The cumulative core-seconds that a task would have received by each time, had it always been in
+        # service.
         self._given = np.concatenate([[0.0], (np.diff(self._times) / speedup.crowding(present)).cumsum()])
         self._points = np.interp(self._ran.finish, self._times, self._given)
         self._crowding: list[float] = speedup.crowding(np.arange(len(ran) + 2)).tolist()
@@ -92,10 +93,11 @@ class Shared(Replay):
         serving, waiting = present[:served], present[served:]
         left = self._points[serving] - np.interp(now, self._times, self._given)
         if len(left) > 100 and not len(waiting) and (work + np.minimum(left, work).sum()) / peak >= patience:
-            return patience  # Those present are enough to hold it up that long.
+            return patience  # The tasks already present delay it beyond its patience.
         others: list[float] = left.tolist()
         heapify(others)
-        # The newcomer is the None in the line, and `own` is its finishing point once it is in service.
+        # None stands for the extra task in the queue `line`. `virtual` is the service that each running task
+        # has had since `now`, and `own` is the value of `virtual` at which the extra task finishes.
         line: deque[float | None] = deque([*ran.work[waiting].tolist(), None])
         clock, virtual, own, running = 0.0, 0.0, math.inf, len(others)
         while clock < patience:
@@ -144,9 +146,9 @@ class Shortest(Replay):
     It is rebuilt from the finishing times: tasks that are present together never swap ranks, so they had
     priority in the order in which they finished.
 
-    A real task that finished after the extra task's patience (the longest delay at which offloading pays)
-    ended is left out. If it ranked ahead of the extra task, the extra task's delay exceeds its patience even
-    without it.
+    The extra task's patience is the longest delay at which offloading pays. A real task that finished later
+    than that is left out. If it ranked ahead of the extra task, the extra task's delay exceeds the patience
+    even without it.
     """
 
     def __init__(self, ran: Jobs, speedup: Speedup, until: float) -> None:
@@ -165,8 +167,9 @@ class Shortest(Replay):
         self._times, self._last_served = times[order], np.array(last_served)
 
     def _ahead(self, now: float, work: float, before: int, until: float) -> list[float]:
-        """Returns, sorted, the remaining work of the tasks that are present `now` and would run before one
-        with this `work`."""
+        """Returns, sorted, the remaining work of the real tasks that are present `now` and would run before
+        an extra task with this `work`. Only the first `before` tasks to join count, and only if they finish
+        by `until`."""
         finish = self._ran.finish[:before]
         present = np.flatnonzero((finish > now) & (finish <= until))
         if not len(present):

@@ -1,7 +1,8 @@
 """Measures the runs of a user's protocol. A run is one `task.run`: a piece of work on a device or at a place.
 
-What users saw is measured from the tasks, and what happened at places from the runs. A run counts in the
-round or the period of a stream in which its task arose.
+End-to-end figures, such as delay and missed deadlines, are measured from the tasks. Figures of a station or
+the cloud, such as edge delay and load, are measured from the runs. A run counts in the round, or the interval
+of a stream, in which its task arose.
 """
 
 from dataclasses import fields, replace
@@ -38,11 +39,12 @@ def _sends(tasks: Records, runs: Runs, owner: Ints) -> Ints:
 
 
 def interleaved(tasks: Records, runs: Runs, owner: Ints) -> tuple[Records, Floats, Ints]:
-    """Merges tasks and runs into one table, in which each task is followed by its runs. Returns the table,
-    each row's cycles, and a column that is 1 for a run.
+    """Merges a protocol's tasks and runs into one table, in which each task is followed by its runs. Returns
+    the table, the CPU cycles used by each row, and a column that is 1 for a run.
 
     `owner` has the row of each run's task. A task's row has a workload of 1 and its whole payment as the
-    price. It has a `server` if it sent any run, so that it is counted as an offloaded task is.
+    price. Its `server` is 0 if it sent any run, so that the sums treat it as an offloaded task, and otherwise
+    `NOWHERE`.
     """
     server = np.where(_sends(tasks, runs, owner), 0, NOWHERE)
     tasks = replace(tasks, price=tasks.payment, workload=np.ones(len(tasks)), server=server)
@@ -90,8 +92,9 @@ def _waited_for(tasks: Records, runs: Runs, owner: Ints) -> Ints:
 
 
 def _stages(tasks: Records, runs: Runs, owner: Ints) -> Floats:
-    """Returns the time that each task spent in each stage, such as uploading, along its critical path of
-    runs. "overhead" is the part of its delay that the other stages do not account for."""
+    """Returns the seconds that each task spent in each stage along its critical path of runs, with a row for
+    each task and a column for each of `STAGES`. "overhead" is the part of the delay that the other stages do
+    not account for."""
     rows = _waited_for(tasks, runs, owner)
     runs, remote = runs.take(rows), runs.served[rows]
     times = (
@@ -176,8 +179,12 @@ class RunSums:
         return ratio(self._served[..., 1], self._served[..., 0], np.nan)
 
     def paths(self, *, by_ends: bool) -> Floats:
-        """Returns the number of tasks that finished and then their total time in each stage, by program and
-        by whether they were offloaded, split or local. With `by_ends`, offloaded tasks count if they end in
-        the measured time, and otherwise if they arrive in it."""
+        """Returns sums over the tasks that finished, indexed by program, by `PATHS` (offloaded, split or
+        local) and by column. Column 0 counts the tasks, and the others have their total seconds in each of
+        `STAGES`.
+
+        With `by_ends`, tasks that sent a run count if they end between the warm-up and the duration.
+        Otherwise tasks count if they arrive after the warm-up.
+        """
         paths: Floats = self._paths[int(by_ends)]
         return paths

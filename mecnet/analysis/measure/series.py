@@ -12,9 +12,11 @@ from mecnet.model.setup import Setup
 TIME_BINS = 120
 _FALSE_ALARMS = 3e-4
 _LEAST_DRIFT = 0.02
-# Delays this many times their later level show a backlog, which is gone once they are within the second.
+# Delays above `_BACKLOG` times their later median show a backlog. It has cleared once they fall to `_CLEARED`
+# times that median.
 _BACKLOG, _CLEARED = 1.5, 1.05
-# The end of the run thins out none of these, as it does delays, but for the waits on a shared band.
+# The quantities that are tested for drift. Delay is not among them, since it falls near the end of a run,
+# when tasks meet no later arrivals. Waits for a shared band fall too, so for those only a rise counts.
 _WATCHED = (
     "the number of tasks on the CPU",
     "the rate of tasks",
@@ -31,7 +33,8 @@ class Drift(NamedTuple):
 
 
 class TimeBins:
-    """A stream's sums in equal bins of time: `current` for this replication, and `sums` for those ended."""
+    """A stream's sums in equal bins of time, indexed by bin and quantity. `current` is for the replication in
+    progress, and `sums` is the total of the replications that have ended."""
 
     def __init__(self, setup: Setup) -> None:
         scenario = setup.scenario
@@ -79,16 +82,17 @@ class TimeBins:
         return float(waits.sum()) * TIME_BINS / (self._duration * max(len(waits) * self._replications, 1))
 
     def time_to_clear(self, start: float, end: float) -> float:
-        """Returns the seconds after `start` for which a backlog kept delays above their usual level.
+        """Returns the seconds after `start` for which a backlog kept delays above their usual value.
 
-        That level is the median over the later half of the time up to `end`. This finds backlogs that loads
-        do not show, such as one passed on from an earlier queue.
+        The usual value is the median over the later half of the time up to `end`. This finds backlogs that
+        loads do not show, such as one passed on from an earlier queue.
         """
         (first, sums), bins = self._within(start, end), 0
         finished = sums[a.AT_TASKS] - sums[a.AT_DROPPED]
         if len(seen := np.flatnonzero(finished)) < 4:
             return 0.0
-        # Long local runs could hide it in the whole delay.
+        # Long local computations could hide a backlog in the end-to-end delay, so the waits and edge delay
+        # are checked too.
         for total in (sums[a.AT_DELAY], sums[a.AT_EDGE_DELAY] + sums[a.AT_WAIT]):
             delays = total[seen] / finished[seen]
             if delays[:2].min() > _BACKLOG * (level := np.median(delays[len(seen) // 2 :])):

@@ -17,6 +17,7 @@ from mecnet.model.setup import Setup
 from mecnet.scenario import distributions as dist
 from mecnet.scenario.endless import endless_downloads, endless_uploads, nears_zero
 
+# A quantity counts as heavy-tailed if its skewness is above this.
 _HEAVY_SKEW = 4.0
 # Beyond this coefficient of variation the higher moments would overflow.
 _WIDEST = 1e10
@@ -26,7 +27,7 @@ _POWERS = np.arange(1, 5)
 
 
 def variation(distribution: dist.Distribution) -> float:
-    """The standard deviation over the mean."""
+    """Returns a distribution's coefficient of variation, or 0 if its mean is 0."""
     return math.sqrt(dist.variance(distribution)) / distribution.mean if distribution.mean else 0.0
 
 
@@ -73,8 +74,8 @@ class Tail(NamedTuple):
 
 
 def _tail(moments: Floats) -> Tail:
-    """Returns the tails of quantities with these raw moments, a row for each program. By Cochran's rule, a
-    mean needs 25 times the squared skewness in tasks."""
+    """Returns how heavy the tail of a quantity is for each program. `moments` has a row of raw moments for
+    each program. By Cochran's rule, a mean needs a sample of 25 times the squared skewness."""
     second, third = (ratio(moments[:, power - 1], moments[:, 0] ** power, 1.0) for power in (2, 3))
     spread = np.sqrt(np.maximum(second - 1, 0))
     skewness = ratio(third - 3 * spread**2 - 1, spread**3 * (spread >= 0.1), 0.0)
@@ -136,8 +137,9 @@ class _Mixtures(NamedTuple):
 
 
 def _in_queues(setup: Setup, cycles: Floats, inputs: Floats, outputs: Floats) -> _Mixtures:
-    """Returns the tails of the delays in each kind of queue, given the moments of each program's cycles,
-    input and output."""
+    """Returns how heavy the tail of the delay is in each kind of queue that programs share. `cycles`,
+    `inputs` and `outputs` have, for each program, the first four raw moments of its times to compute, upload
+    and download."""
     model, demands = setup.model, _demands(setup)
     rule, stream, queued = model.cpu.scheduler, not model.arrivals.rounds, model.device_queues
 
@@ -160,7 +162,8 @@ def tails_of(setup: Setup) -> dict[str, Tail]:
     are not sampled, so they count as having no heavy tail."""
     scenario, model, catalogue = setup.scenario, setup.model, setup.scenario.catalogue
     none = Tail(*np.zeros((2, len(catalogue.names))))
-    # A device that weighs its times keeps the slowest of them out of every mean.
+    # A policy that looks at transfer times does not offload the slowest transfers, so their tail matters only
+    # under a `blind` policy.
     blind = model.policy.blind
     cycles, trace = _time(catalogue.workloads), scenario.trace
     inputs, outputs = (
@@ -224,15 +227,16 @@ def _stays(setup: Setup) -> Bools:
 
 
 def unbounded(setup: Setup) -> Unbounded:
-    """Finds which of a run's true mean delays are infinite. A user's policy may avoid very slow uploads, so
-    it is not assumed to make them."""
+    """Finds which of a run's true mean delays are infinite, as they can be if a link's rate or a device's CPU
+    speed can be near 0. A user's policy is assumed to avoid very slow uploads."""
     scenario, model, catalogue = setup.scenario, setup.model, setup.scenario.catalogue
     policy, trace = model.policy, scenario.trace
     held = np.array([plan.cached for plan in setup.plans])
     offered = held.any(axis=0) | bool(model.cloud or setup.controlled or scenario.changes)
     sent = offered & policy.blind
     slow_cpu = nears_zero(scenario.device_cpu) and not scenario.lists_every("cpu")
-    # Under a prior, θ says nothing of a device's CPU, and a slow one uploads as slowly as it computes.
+    # Without a radio model, θ is drawn from a prior and the upload time follows from θ and the local time. A
+    # device with a slow CPU then also uploads slowly, and is no more likely to offload.
     by_prior = slow_cpu and model.uplink is None and not (trace and trace.upload_time is not None)
     sized = np.array([size.mean > 0 for size in catalogue.inputs]) | bool(trace and trace.input is not None)
     upload = (sent & sized & bool(endless_uploads(scenario))) | (offered & (by_prior and policy.offloads))

@@ -1,5 +1,5 @@
-"""Sums the factors of profit: the tasks that arose, were sent to a station and paid, their payments, and the
-stations' costs."""
+"""Sums the factors of profit: the numbers of tasks that arose, that were sent to a station and that were paid
+for, their payments, and the stations' costs."""
 
 import math
 
@@ -86,7 +86,8 @@ def _add(
             part[Row(home), ARISEN] += not run
             if runs and not run:
                 continue
-            # A task that fell back no longer says where it was sent, so it counts at its own station.
+            # The record of a task that fell back to its device names no server, so it counts at its device's
+            # station.
             place = Row(to + (to == NOWHERE) * (home - NOWHERE))
             part[place, SENT] += left
             part[place, PAID] += paid
@@ -124,7 +125,8 @@ class Takings:
         self._passed += len(ends)
 
     def add(self, records: Records, is_run: Ints) -> None:
-        """Adds a block of tasks, which in rounds must hold whole rounds. `is_run` marks a protocol's runs."""
+        """Adds a block of tasks, which in rounds must hold whole rounds. `is_run` is 1 for each row that is a
+        run of a user's protocol, and is empty if there are no runs."""
         if self._rounds:
             ends = records.round.searchsorted(np.arange(records.round[0], records.round[-1] + 1), "right")
         else:
@@ -163,7 +165,7 @@ class Takings:
         mean, units = float(self.totals[place, x]) / size, self._parts if over_parts else self._replications
         products = (self._of_parts if over_parts else self._of_replications)[place]
         residual = products[x, x] - 2 * mean * products[x, n] + mean * mean * products[n, n]
-        # Costs do not vary within a replication, and a difference this small is rounding.
+        # Costs do not vary within a replication, and a residual this small is only rounding.
         if (over_parts and x == COSTS) or residual < 1e-12 * products[x, x]:
             residual = 0.0
         error = math.sqrt(residual * units / (units - 1)) / size if units > 1 else None

@@ -45,7 +45,7 @@ from mecnet.model.records import STATUS_NAMES, Records, Runs, counts_energy, wit
 from mecnet.model.setup import Journal, Setup
 
 _COLUMNS = attrgetter(*a.Block._fields[:-2])
-# A run of rounds is cut into about so many stretches, over which two means can be paired.
+# A run's rounds are cut into about this many consecutive groups, the samples for paired differences.
 _STRETCHES = 40
 
 
@@ -85,7 +85,8 @@ class Tally:
         self.histograms, self.series, self.loads = Histograms(groups), TimeBins(setup), Loads(setup)
         self.usage, self._shared = Usage(setup), SharedStages(setup)
         self.takings, self._ends = Takings(setup), Ends(scenario)
-        # In rounds, the second holds the replication in progress; in a stream, tasks counted by their ends.
+        # In rounds, `_moments` has the finished replications and `_other` the one in progress. In a stream,
+        # `_moments` counts offloaded tasks by when they arrive, and `_other` by when they end.
         self._moments, self._other = u.Moments(groups), u.Moments(groups)
         self._waits = np.zeros((a.LAYERS, groups.programs, 2, a.WAITS))
         self._terms = a.RunFacts(
@@ -227,7 +228,8 @@ class Tally:
         return {name: value for name, value in vars(self).items() if name not in behind}
 
     def absorb(self, other: "Tally") -> None:
-        """Adds the next replication of a stream, which `other` alone has measured, as if this one had."""
+        """Merges in a stream's next replication, which is the only one that `other` has measured. The result
+        is as if this tally had measured it."""
         self.profits += other.profits
         self._totals += other._totals
         self._moments.values += other._moments.values
@@ -400,7 +402,7 @@ class Tally:
             or ratio.endswith("link_use")
         ):
             return sample
-        # A replication's profit and energy are totals, which take in the warm-up too.
+        # Profit and energy are totals over a replication, warm-up included, so a batch's error is scaled up.
         scenario = self._scenario
         total = BATCHES * math.sqrt(scenario.duration / (scenario.duration - scenario.warmup))
         error = self.widening * batched.error * (total if ratio in ("profit", "station_energy") else 1)
@@ -422,8 +424,9 @@ class Tally:
         return float(self._bursts["missed"][program])
 
     def share(self, ratio: str, program: int | None = None, station: int | None = None) -> Estimate | None:
-        """Estimates the share of tasks that were "missed" or "dropped", as `ratio` says, for one program or
-        all."""
+        """Estimates the share of tasks that missed their deadline (`ratio` is "missed") or were dropped
+        ("dropped"). It is for one `program`, at one `station` or at all, or for the whole run if `program` is
+        None."""
         bursts = self._bursts[ratio]
         group = self.whole if program is None else self.program(program, station)
         burst = float(bursts.sum() if program is None else bursts[program])
@@ -434,14 +437,16 @@ class Tally:
         return a.EARLY if self.by_ends else a.LATE
 
     def quantiles(self, levels: Floats, pools: Ints) -> Quantiles:
-        """Returns percentiles of delay for groups (pools) of tasks. `pools` has the pool of each program, or
-        of each pair of station and program, with -1 to leave it out."""
+        """Returns the percentiles of delay at the probabilities in `levels`, for groups (pools) of tasks.
+        `pools` has the pool of each program, or of each pair of station and program, with -1 to leave it
+        out."""
         quantiles = self.histograms.quantiles(levels, self._layer, pools, self.widening)
         unknown = np.full_like(quantiles.value, np.nan)
         return quantiles._replace(low=unknown, high=unknown) if self.no_batches else quantiles
 
     def percentile(self, level: float) -> Estimate | None:
-        """Estimates a percentile of the end-to-end delay, over all programs' tasks that finished."""
+        """Estimates the quantile of the end-to-end delay at the probability `level`, such as 0.95, over all
+        programs' tasks that finished."""
         ends = self.quantiles(np.array([level]), np.zeros(1, np.int64))
         value, low, high = (number(end[0, 1, 0]) for end in ends)
         if self.count(self.whole, "delay") < FEWEST_TASKS:

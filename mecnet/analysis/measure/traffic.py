@@ -70,7 +70,7 @@ class RouteSums:
         values: list[Floats] = [np.ones(len(rows)), records.price[rows] * work, work]
         for counted in (arrival >= warmup, (finish >= warmup) & (finish < end)):
             values += [counted.astype(float), counted * transfer, counted * edge_delay]
-        # One at a time, so that the sums do not depend on where blocks of records were cut.
+        # Tasks are added one at a time, so that rounding does not depend on where blocks of records were cut.
         for sums, amounts in zip(self._current, values, strict=True):
             np.add.at(sums, route, amounts)
 
@@ -97,18 +97,20 @@ class RouteSums:
 
     @property
     def link_bits(self) -> Floats:
-        """The bits that each link was given, those of a protocol's messages included."""
+        """The bits sent over each backhaul link in all replications, a protocol's messages included."""
         return on_links(self._routes, self.carried) + self._message_bits
 
     @property
     def link_use(self) -> Floats:
-        """In a stream: the bits that each link was given, over what it can carry in the duration."""
+        """Each backhaul link's load in a stream: the bits sent over it, divided by the bits that it could
+        carry in the run's duration."""
         seconds = self._replications * self._scenario.duration
         return self.link_bits / (self._routes.capacity * seconds)
 
     @property
     def cloud_load(self) -> float | None:
-        """In a stream: the work that the cloud was given over what its cores can do, if they are limited."""
+        """The cloud's load in a stream: the cycles of its tasks, divided by the cycles that its cores could
+        run in the run's duration. None in rounds, or unless there is a cloud with limited cores."""
         cloud, seconds = self._cloud, self._replications * self._scenario.duration
         if not (cloud and cloud.cores and seconds):
             return None

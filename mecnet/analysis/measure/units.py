@@ -14,9 +14,11 @@ from mecnet.arrays import Floats, Ints
 from mecnet.compiled import called, compiled
 from mecnet.scenario.model import Scenario
 
-# Those up to PROFIT are summed by cell, those up to PAID by station, and the rest for the whole alone.
-# TIMED counts the tasks that have a deadline. ARISEN counts those that arose after the warm-up, which TASKS
-# does not where offloaded tasks count by their ends. LOCAL_ sums are of a run in which no task is offloaded.
+# The columns of a group's row of sums. Those before PROFIT are kept for each pair of station and program,
+# those from PROFIT to SENT for each station, and those from PAID on only for the whole run. TIMED counts the
+# tasks that have a deadline. ARISEN counts the tasks that arose after the warm-up; TASKS differs from it
+# where offloaded tasks are counted by when they end. The LOCAL_ sums are what the same tasks would give if
+# none were offloaded.
 (
     SEEN, TASKS, OFFLOADED, SERVED, EDGE_DELAY, FINISHED, DELAY, TIMED, MISSED, DROPS, HITS, ENERGY,
     UPLOADED, UPLINK_DELAY, UPLINK_WAIT, SPLITS,
@@ -28,6 +30,7 @@ from mecnet.scenario.model import Scenario
 # The moments of a ratio Σx/Σn over units: five sums, and the number of units with n > 0.
 X, N, XX, XN, NN, FILLED, MOMENTS = range(7)
 
+# The means that are measured, each with the columns of its numerator and its denominator.
 PROGRAM_RATIOS = {
     "offload_probability": (OFFLOADED, TASKS),
     "edge_delay": (EDGE_DELAY, SERVED),
@@ -88,8 +91,8 @@ class Groups(NamedTuple):
         return self.cells + self.programs * (self.stations > 1) + self.stations
 
     def program(self, program: int, station: int | None = None) -> int:
-        """Returns the number of a program's group, at one station or over all. With one station those are the
-        same."""
+        """Returns the number of the group of a program's tasks at `station`, or at all stations if that is
+        None. If there is only one station, both are the same group."""
         if station is None:
             return program + (self.cells if self.stations > 1 else 0)
         return station * self.programs + program

@@ -12,10 +12,10 @@ _MOMENTS = 6
 
 
 class UploadParts:
-    """Sums each part of an upload's delay, such as the wait for a grant, over the same uploads as
-    `uplink_delay`, so that their means add up to it.
+    """Sums each part of an upload's delay, such as the wait for a grant. The sums cover the same uploads as
+    the summary's `uplink_delay`, so the parts' means add up to that mean.
 
-    A round is an independent unit if `by_rounds`, and otherwise a replication is. All sums are kept twice:
+    The independent samples are rounds if `by_rounds`, and otherwise replications. All sums are kept twice:
     for the tasks that arose between the warm-up and the duration, and for those that ended then.
     """
 

@@ -1,4 +1,5 @@
-"""Sums of a stream by station and by device, which the compiled loop fills."""
+"""Sums the work of each station in a stream, and the use of each device's CPU and transmitter. The compiled
+loop in `accumulate.py` fills the arrays."""
 
 import numpy as np
 
@@ -38,7 +39,8 @@ class Usage:
 
     @property
     def work(self) -> Floats:
-        """The cycles that each station served after the warm-up, over all replications."""
+        """The cycles that each station served for tasks that arrived after the warm-up, over all
+        replications."""
         return self._totals[:, a.WORK]
 
     @property
