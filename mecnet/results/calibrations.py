@@ -22,7 +22,9 @@ class FitErrors(DelayErrors):
 
 
 class KindResult(TypedDict):
-    """The best station of one kind, and its errors. `held_out` is None if another kind fits far better."""
+    """The station of one `kind`, such as "processor sharing", that fits a server's log best, and its `error`
+    on the whole log. `held_out` has the errors on the log's later half after a fit to the earlier half only;
+    it is None if another kind fits far better."""
 
     kind: str
     station: dict[str, Any]
@@ -33,7 +35,8 @@ class KindResult(TypedDict):
 class StationFit(TypedDict):
     """The content of `calibration.json`. docs/servers.md gives the main keys' meanings.
 
-    `tasks` counts the log's rows, and `most_at_once` the most that were at the server together.
+    `tasks` counts the log's rows, and `most_at_once` is the largest number of tasks that were at the server
+    together.
     """
 
     format: int

@@ -43,10 +43,11 @@ def measure_of(name: str) -> Measure:
 
 
 class EntrantResult(TypedDict):
-    """The results of one compared policy, protocol or controller. `code` is a hash of a user's code, and None
-    for a built-in one.
+    """The results of one compared policy, protocol or controller. `code` is a hash of the user's code, and
+    None for a built-in entrant.
 
-    `differences[other][measure]` is this one's mean less that of the one named `other`.
+    `differences[other][measure]` is this entrant's mean of `measure`, less the mean of the entrant named
+    `other`.
     """
 
     name: str

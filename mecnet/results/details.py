@@ -34,7 +34,9 @@ class Distributions(TypedDict):
 
 
 class Round(TypedDict):
-    """The offloaded tasks of one example round at one station. Each list has an entry for each task."""
+    """The offloaded tasks of one example round at one station. `offloaders` is their number. Each list has an
+    entry for each task, or for an even sample if there are very many. `edge_start` and `finish` are in
+    seconds from the start of the round."""
 
     round: int
     station: str
@@ -46,7 +48,8 @@ class Round(TypedDict):
 
 
 class PriceHistory(TypedDict):
-    """Each program's changes of price at a station, as pairs of time and price."""
+    """Each program's changes of price at a station, as pairs of time and price. The price is None when the
+    program is not on offer."""
 
     station: str
     prices: dict[str, list[list[float | None]]]
@@ -62,7 +65,12 @@ class ListedEvent(TypedDict):
 
 
 class Map(TypedDict):
-    """A network's nodes and links."""
+    """A network's nodes and links, for drawing.
+
+    `points` has each node's latitude and longitude if `geographic`, and otherwise its x and y in metres.
+    `links` has pairs of indices of nodes. `provider` is the index of the node from which stations download
+    programs, or None.
+    """
 
     names: list[str]
     geographic: bool
@@ -72,10 +80,12 @@ class Map(TypedDict):
 
 
 class StageTimes(TypedDict):
-    """The mean `seconds` in each stage, such as uploading, for those of a program's tasks that finished
-    remotely, or locally, and their `share` of its tasks.
+    """Where one program's tasks spent their time. It is for the tasks that finished at a station or the cloud
+    if `remote`, and otherwise for those that finished on their device.
 
-    Tasks that a user's protocol `split` have an entry of their own.
+    `seconds` has their mean time in each stage, such as uploading, and `share` is their share of all the
+    program's tasks. Tasks that a user's protocol divided between places have a separate entry, with `split`
+    set.
     """
 
     program: str
@@ -264,7 +274,8 @@ def _series(measured: Measurements, predicted: bool) -> Timeline | None:
 
 
 def _offers(measured: Measurements) -> PriceHistory | None:
-    """The prices over time in the first replication, at the station where they changed most."""
+    """Returns the history of prices in a stream's first replication, at the station that had the most
+    changes. It is None in rounds, or if no change was logged."""
     scenario, journal = measured.setup.scenario, measured.journal
     if measured.setup.model.arrivals.rounds or not journal or not journal.changes:
         return None

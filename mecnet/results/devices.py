@@ -1,4 +1,4 @@
-"""A summary's part on the devices: what a task took, cost and spent, on average."""
+"""Builds the summary's `devices`: a task's mean delay, cost and energy, over all devices."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -23,7 +23,8 @@ class Overlap(TypedDict):
 
 
 class AllLocal(TypedDict):
-    """The devices' means if no task is offloaded, and the cost that offloading saves them."""
+    """A task's mean cost, chance of being dropped and energy if no task were offloaded. `saving` is that cost
+    less the mean cost in the actual run, in seconds."""
 
     cost_all_local: Estimate | None
     dropped_all_local: Estimate | None

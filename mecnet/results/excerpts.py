@@ -1,4 +1,4 @@
-"""Reads the rows of a stored run that fall in a stretch of time, and leaves the rest on the disk."""
+"""Reads the rows of a stored run that fall in an interval of time, and leaves the rest on the disk."""
 
 import math
 from pathlib import Path
@@ -11,6 +11,8 @@ from mecnet.errors import InputError
 from mecnet.results.stored import read_summary, reading
 from mecnet.results.stories import Row
 
+# An excerpt with no given end stops after `USUAL_TASKS` tasks or `USUAL_BLOCKS` transport blocks. One that
+# needs more than `MOST_ROWS` rows of any table is refused.
 USUAL_TASKS, USUAL_BLOCKS, MOST_ROWS = 2_000, 20_000, 100_000
 
 

@@ -16,19 +16,19 @@ MEASURES = {
     "offload_probability": ("At the edge", "%"),
     "dropped": ("Dropped", "%"),
 }
-"""The title and unit of each figure that is explained, by its name in a tally. A figure in "%" is stored as a
-fraction."""
+"""The title and unit of each quantity whose change `mecnet explain` measures, by its name in a `Tally`. A
+quantity in "%" is stored as a fraction."""
 
 Estimates = dict[str, Estimate | None]
 """An estimate for each name in `MEASURES`."""
 
 
 class Effect(TypedDict):
-    """What one mechanism adds to each quantity, such as delay or profit: the mean with it, less the mean
-    without it.
+    """What one mechanism adds to each quantity, such as delay or profit: the mean with the mechanism, less
+    the mean without it.
 
-    `off` says what replaces the mechanism, and `without` has the means when it is off. If that run failed,
-    `failure` says why, and every figure is None.
+    `off` says in words what replaces the mechanism when it is turned off, and `without` has the means of that
+    run. If that run failed, `failure` says why, and every figure is None.
     """
 
     mechanism: str

@@ -20,14 +20,17 @@ from mecnet.version import FORMAT, __version__
 
 MANIFEST = "manifest.json"
 POINTS_MARK = "points/.sweep"
-# Written last and removed first, so that a folder with one of these is complete.
+# Each kind of result has one of these files. It is written last and removed first, so a folder that has it
+# holds a complete result.
 _SEALS = ("summary.json", "sweep.json", "comparison.json", "explanation.json", "calibration.json")
-# What file managers, spreadsheets, notebooks and file systems leave in a folder by themselves.
+# The names of files that file managers, spreadsheets, notebooks and file systems create by themselves. A
+# folder with only these counts as empty.
 _CLUTTER = re.compile(
     r"\.DS_Store|\._.*|\.localized|Thumbs\.db|desktop\.ini|\.directory|\.git(keep|ignore)|\.ipynb_checkpoints"
     r"|~\$.*|\.~lock\..*#|\.nfs[0-9a-f]+|\.fuse_hidden[0-9a-f]+|lost\+found",
     re.IGNORECASE,
 )
+# Files that a result is likely to write. They are checked before a run, so that a clash is found early.
 _USUAL = (
     MANIFEST,
     "summary.json",
@@ -57,7 +60,7 @@ def _json_lines(value: object, indent: str = "\n", name: str = "a list") -> Iter
             yield from (_encode(entry),) if long else _json_lines(entry, inner)
         yield indent + "]"
     elif type(value) is int or (type(value) is float and math.isfinite(value)):
-        yield repr(value)  # The encoder gives the same, but is slow to start.
+        yield repr(value)  # The JSON encoder gives the same text, but each call to it is slow.
     else:
         yield _encode(value)
 
@@ -103,7 +106,8 @@ def read_stored(path: Path) -> dict[str, Any]:
 
 
 def holds_sweep(folder: Path) -> bool:
-    """Whether the finished result in this folder is a sweep's, and not a run's."""
+    """Returns True if a folder holds a finished sweep, and False if it holds a finished run. Raises
+    `InputError` if it holds neither."""
     if (folder / "sweep.json").exists():
         return True
     if (folder / POINTS_MARK).exists():
@@ -114,8 +118,8 @@ def holds_sweep(folder: Path) -> bool:
 
 
 def own_files(folder: Path) -> set[str]:
-    """Returns the names of the files that an earlier result wrote in this folder, according to the list that
-    it left there."""
+    """Returns the names of the files that an earlier result wrote in this folder, according to its
+    `manifest.json`. The set is empty if there is no valid manifest."""
     try:
         listed = read_stored(folder / MANIFEST)["files"]
         inside = {
@@ -156,10 +160,11 @@ def _list_files(folder: Path, names: Iterable[str]) -> None:
 
 
 def _move(folder: Path, moves: Mapping[Path, Path], listed: set[str]) -> None:
-    """Moves files in order, and then writes the names in `listed` to the folder's list of the files that
-    mecnet wrote. If a move fails, all are undone.
+    """Moves each file in `moves` from its key to its value, in order. It then rewrites the folder's manifest,
+    the list of the files that mecnet wrote, with the names in `listed`.
 
-    That can happen on Windows, which refuses to move a file that a spreadsheet has open.
+    If a move fails, all are undone. That can happen on Windows, which refuses to move a file that a
+    spreadsheet has open.
     """
     earlier, made = own_files(folder), []
     with held_signals():
@@ -189,8 +194,8 @@ def _seals_first(folder: Path, names: Iterable[str]) -> list[str]:
 
 
 def set_aside(folder: Path, names: Iterable[str], inner: str) -> None:
-    """Moves these files of a locked folder's result into its subfolder `inner`, where they stay until the
-    next result replaces them."""
+    """Moves the files `names` of a result into the subfolder `inner`, where they stay until the next result
+    replaces them. The caller must hold the lock on `folder`."""
     if moved := _seals_first(folder, names):
         listed = (own_files(folder) - {*moved}) | {f"{inner}/{name}" for name in moved}
         _move(folder, {folder / name: folder / inner / name for name in moved}, listed)
@@ -221,9 +226,10 @@ def _commit(staging: Path, folder: Path, replace: bool) -> None:
 @contextmanager
 def staged_in(folder: Path, *, replace: bool = True) -> Iterator[Path]:
     """Yields a scratch folder, and on success moves its files into `folder`, which must be locked. On failure
-    they are deleted.
+    the files are deleted.
 
-    With `replace`, they take the place of an earlier result there; without it, they are added to it.
+    With `replace`, the files of an earlier result in `folder` are removed. Without it, the new files are
+    added to that result.
     """
     clear_scratch(folder)
     staging = Path(tempfile.mkdtemp(prefix=PARTIAL, dir=folder))
@@ -237,7 +243,9 @@ def staged_in(folder: Path, *, replace: bool = True) -> Iterator[Path]:
 
 @contextmanager
 def claimed(folder: Path, *, force: bool) -> Iterator[None]:
-    """Creates and locks a folder for one result. With `force`, it may hold files already."""
+    """Creates a folder for one result, and locks it for the length of the `with` block. Raises `InputError`
+    if the folder is not empty, unless `force` is set. Even then it refuses a folder with a sweep, or with a
+    user's file that a result would overwrite."""
     created = make_folder(folder)
     try:
         with locked(folder):

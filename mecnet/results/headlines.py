@@ -1,5 +1,5 @@
-"""Writes the main finding of a run that reports its tasks' delay, missed deadlines and energy, in place of a
-verdict on a formula."""
+"""Writes a run's main finding (its headline) where that is not a verdict on a formula. The headline then
+gives the tasks' delay, missed deadlines and energy."""
 
 from mecnet.analysis.measure.estimates import percent
 from mecnet.digits import significant

@@ -32,12 +32,15 @@ def locked(folder: Path) -> Iterator[None]:
     try:
         yield
     finally:
-        _remove(path)  # While it is still held, since filelock accepts no lock on a removed file.
+        # The file is removed before the lock is released. That is safe, since filelock accepts no lock on a
+        # removed file.
+        _remove(path)
         lock.release()
 
 
 def clear_scratch(folder: Path) -> None:
-    """Removes what killed writers left in a folder that is now locked."""
+    """Removes the scratch files and folders that killed processes left in `folder`. The caller must hold the
+    folder's lock."""
     for path in folder.iterdir():
         if _SCRATCH.fullmatch(path.name):
             shutil.rmtree(path, ignore_errors=True)
@@ -45,7 +48,8 @@ def clear_scratch(folder: Path) -> None:
 
 
 def clear_abandoned(parent: Path) -> None:
-    """Removes those folders in `parent` that hold nothing but what a killed run left."""
+    """Removes the folders in `parent` that hold only the scratch files of a killed run. Folders that are
+    locked are left alone."""
     for folder in {path.parent for path in parent.glob(f"*/{PARTIAL}*") if _SCRATCH.fullmatch(path.name)}:
         with suppress(InputError, OSError):
             if all(path.name.startswith(PARTIAL) for path in folder.iterdir()):

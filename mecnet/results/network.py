@@ -19,8 +19,8 @@ from mecnet.scenario.destinations import CLOUD, destinations_of
 
 
 class Flow(TypedDict):
-    """The tasks of one `station`'s devices that ran at one `server`. Counts and payments are per round or
-    replication, and times are means per task."""
+    """The tasks that arose at one `station` and ran at one `server`, a station or the cloud. Counts and
+    payments are per round or replication, and times are means per task."""
 
     station: str
     server: str
@@ -44,9 +44,10 @@ class LinkUse(TypedDict):
 
 
 class CloudResult(TypedDict):
-    """The cloud's tasks and revenue per round or replication, and a task's mean time on its CPUs.
+    """The cloud's tasks and revenue per round or replication, and a task's mean time on its CPUs (`delay`).
 
-    In a stream, `load` is the work that it was given over what its cores can do, if they are limited.
+    `load` is the cycles that the cloud was given, divided by the cycles that its cores could run. It is None
+    in rounds, or if the cores are unlimited.
     """
 
     tasks: float

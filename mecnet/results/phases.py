@@ -1,4 +1,5 @@
-"""A summary's part on a stream's phases: what was measured between two events, beside its own prediction."""
+"""Builds the summary's `phases`: the measurements and predictions for each period between two of a stream's
+events."""
 
 import math
 

@@ -18,7 +18,8 @@ from mecnet.version import FORMAT
 
 
 class ProgramPlan(TypedDict):
-    """The plan for one program at one station. Prices, δ and thresholds are in seconds per cycle."""
+    """The plan for one program at one station. Prices, δ and thresholds are in seconds per cycle.
+    `tie_probability` is the chance that a device offloads if its θ equals the threshold."""
 
     name: str
     cached: bool
@@ -30,7 +31,12 @@ class ProgramPlan(TypedDict):
 
 
 class StationPlan(TypedDict):
-    """One station's plan, and how its search ended."""
+    """One station's planned cache and prices, with the profit that it expects.
+
+    `gap` is the optimality gap of the solver's search, `converged` says whether the search converged, and
+    `steps` counts its steps. `stretch` and `downlink_stretch` are the factors by which sharing a band is
+    expected to lengthen uploads and downloads.
+    """
 
     name: str
     devices: int
@@ -46,7 +52,7 @@ class StationPlan(TypedDict):
 
 
 class PlanSummary(TypedDict):
-    """All stations' plans."""
+    """All stations' plans, as `mecnet solve --json` prints them. `profit` is their total expected profit."""
 
     format: int
     pricing: str
@@ -59,7 +65,8 @@ class PlanSummary(TypedDict):
     notes: list[str]
     readings: list[str]
     equilibrium: NotRequired[bool | None]
-    """Among competing stations, whether none was found able to gain. None if that could not be checked."""
+    """If stations compete, True means that no station was found that could gain by changing only its own
+    plan. None if that could not be checked."""
 
 
 @dataclass(frozen=True)

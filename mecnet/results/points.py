@@ -30,7 +30,8 @@ _MOST_WARNINGS = 12
 
 
 class Finished(TypedDict):
-    """What is stored of a sweep's finished point: its rows of the table, and its warnings and notes."""
+    """What is stored of one finished point of a sweep: its rows of the table of results, and its warnings and
+    notes. `ignores_policy` says that a user's protocol steered the tasks and never called `task.choose`."""
 
     format: int
     rows: list[Row]
@@ -59,7 +60,7 @@ class Store:
         """Moves the previous sweep's tables and figures into the subfolder `outdated`, so that nobody takes
         them for this sweep's.
 
-        Its scenario and inputs stay, since they may be what is being swept.
+        The previous `scenario.toml` and input files stay, since the new sweep may be reading them.
         """
         results = {name for name in own_files(self._folder) if "/" not in name} - {"scenario.toml"}
         set_aside(self._folder, results | {"sweep.json"}, OUTDATED)

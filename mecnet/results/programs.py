@@ -39,8 +39,8 @@ class Causes(TypedDict):
     """Why the expected-m approximation exceeds the measured edge delay, as two parts in seconds.
 
     `early_finishers` is due to tasks that finish and free the CPU for the rest, and `staggered_uploads` to
-    tasks that reach it at different times. The approximation also assumes that each upload has the band to
-    itself, and `shared_band` is the wait that this leaves out.
+    tasks that reach the CPU at different times. `shared_band` is no part of that difference. It is the mean
+    wait for a shared uplink, which the approximation also leaves out.
     """
 
     early_finishers: float
@@ -100,7 +100,8 @@ def _label_of_hits(stations: Label, shares: Floats, measured: Measurements) -> L
 
 class ProgramWriter:
     """Builds the programs' part of a summary. Call it with a station, or with None for all stations together.
-    `labels` has the label of the predicted cache hit rate, if there is one."""
+    If cache hit rates are predicted, `labels["hits"]` says whether that prediction is exact, a bound or an
+    approximation."""
 
     def __init__(self, measured: Measurements, predictions: Predictions, means: Means) -> None:
         self._setup, self._tally = measured.setup, measured.tally
@@ -198,7 +199,7 @@ class ProgramWriter:
         offload = share_interval(tally.sample(group, "offload_probability"))
         fixed = not (setup.controlled or setup.scenario.changes or setup.model.protocol)
         if offload and offload["high"] and not offload["mean"] and predicted["believed"] is None and fixed:
-            offload["high"] = 0.0  # It was never on offer, so this is certain.
+            offload["high"] = 0.0  # The program was never on offer, so its share is exactly 0.
 
         uplink = self._means.delay(tally.sample(group, "uplink_delay"), program, "uplink_delay")
         errors = {name: error_of(predicted[name], edge_delay) for name in FORMULAS}

@@ -1,4 +1,5 @@
-"""A summary's part on a user's protocol: its runs and its messages, over all replications and the warm-up."""
+"""Builds the summary's counts of the runs and messages of a user's protocol. They are totals over all
+replications, and include the warm-up."""
 
 from typing import TypedDict
 
@@ -9,8 +10,8 @@ from mecnet.model.records import REASONS
 
 
 class RunsAtPlace(TypedDict):
-    """Counts a protocol's runs at one kind of place. Of the `cycles` used, `wasted_cycles` went to runs that
-    did not finish."""
+    """Counts a protocol's runs on devices, at stations or in the cloud. Of the `cycles` used, `wasted_cycles`
+    went to runs that did not finish."""
 
     started: int
     done: int

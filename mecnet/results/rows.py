@@ -41,7 +41,8 @@ def metric_column(name: str) -> str:
 
 
 def metric_in(column: str) -> str | None:
-    """Returns the name of the metric whose mean is in this column, or None if it holds something else."""
+    """Returns the name of the user's metric whose mean is in this column of a table of results, or None if
+    the column holds something else."""
     if not column.startswith(_METRIC) or column.endswith(("_low", "_high")):
         return None
     return re.sub(r"(_(?:low|high)_*)_\Z", r"\1", column).removeprefix(_METRIC)
@@ -77,7 +78,7 @@ def _row(summary: Summary, number: int) -> Row:
         "price": sum(prices) / len(prices) if prices else None,
         **interval_columns("edge_delay", program["edge_delay"]),
         **{key: predicted[key] for key in FORMULAS},
-        "profit": None,  # Filled below; this keeps its column beside the plan's.
+        "profit": None,  # This is filled below. Naming it here puts its column just before `planned_profit`.
         "planned_profit": summary["profit_factors"]["profit"]["planned"],
         **interval_columns("profit", summary["profit"]),
         "believed": predicted["believed"],

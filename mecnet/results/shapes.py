@@ -56,14 +56,15 @@ class Offloaders(TypedDict):
 
 
 class Realtime(TypedDict):
-    """The pace of a run against the wall clock."""
+    """The pace of a run that was tied to the wall clock. `speed` is the emulated seconds for each real
+    second, and `max_lag` the most real seconds by which the run fell behind."""
 
     speed: float
     max_lag: float
 
 
 class Summary(Place):
-    """A run's results."""
+    """A run's results: the content of `summary.json`."""
 
     format: int
     headline: Headline

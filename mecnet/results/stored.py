@@ -1,4 +1,5 @@
-"""Reads the documents of a stored result, in any format. What an earlier version did not write is None."""
+"""Reads the JSON documents and tables of a stored result, whichever version of mecnet wrote it. Keys that an
+earlier version did not write are read as None."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

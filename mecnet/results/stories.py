@@ -24,8 +24,8 @@ class Span(TypedDict):
 
 
 class Leg(TypedDict):
-    """One run of a task, with the stages that it reached, in order. `reason` says why it did not finish, or
-    is None."""
+    """One run (piece of work) of a task, with the stages that it reached, in order, in `spans`. `share` is
+    its share of the task's workload. `reason` says why it did not finish, or is None."""
 
     place: str
     share: float
@@ -86,7 +86,7 @@ def _leg(run: Row) -> Leg:
     spans: list[Span] = [
         {"stage": stage, "start": start, "end": end}
         for (stage, start), (_, end) in pairwise(reached)
-        if end - start > 1e-12 * end or stage == CPU  # Anything less is rounding.
+        if end - start > 1e-12 * end or stage == CPU  # A shorter span is only rounding.
     ]
     return {
         "place": run["place"], "share": run["share"], "start": run["start"], "end": run["end"],
@@ -104,7 +104,7 @@ def _only_run(task: Row) -> list[Row]:
         cpu_start = max(task["finish"] - task["local_time"], task["arrival"])
         start = task["arrival"] if task["status"] == LOCAL else cpu_start
         return [run | {"place": LOCAL, "start": start, "cpu_start": cpu_start, "cpu_end": task["finish"]}]
-    # The earliest results have neither `server` nor `device_wait`.
+    # Results stored by the earliest versions of mecnet have neither `server` nor `device_wait`.
     start = task["arrival"] + task["overhead"]
     upload_start = start + task.get("device_wait", 0.0)
     run |= {"place": task.get("server", task["station"]), "start": start, "upload_start": upload_start}

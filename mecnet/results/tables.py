@@ -47,7 +47,7 @@ LOG_SCHEMA = pa.schema(MESSAGE_COLUMNS | {
     "round": _WHOLE, "to_station": pa.string(), "to_device": _WHOLE, "delivered": _REAL, "bits": _REAL,
     "task": _WHOLE, "text": pa.string(),
 })  # fmt: skip
-"""The log's columns under a user's protocol."""
+"""The columns of `messages.parquet` under a user's protocol."""
 BLOCK_SCHEMA = pa.schema({
     "replication": _WHOLE, "round": _WHOLE, "start": _REAL, "end": _REAL, "station": _TEXT, "device": _WHOLE,
     "task": _WHOLE, "resource_blocks": _WHOLE, "bits": _WHOLE, "kind": _TEXT,
@@ -129,8 +129,8 @@ def _event_table(scenario: Scenario, events: Sequence[Message], replication: int
 
 
 def delivery_table(scenario: Scenario, deliveries: Sequence[Delivery], replication: int) -> Any:
-    """Returns a user's protocol's messages as rows of `messages.parquet`. The column `station` or `device`
-    names the sender."""
+    """Returns the messages of a user's protocol as rows of `messages.parquet`. The column `station` or
+    `device` names the sender."""
     lines, count = dict(zip(Delivery._fields, zip(*deliveries, strict=True), strict=True)), len(deliveries)
     columns: dict[str, Any] = lines | {
         "replication": [replication] * count,
@@ -163,16 +163,17 @@ def block_table(scenario: Scenario, blocks: bytearray, slot: float, replication:
 
 
 def _writer(path: Path, schema: Any, units: Mapping[str, str]) -> Any:
-    # Without Arrow's own schema, the coded columns read back as plain text.
+    # Arrow's schema is not stored, so that dictionary-encoded columns are read back as plain text.
     text = [field.name for field in schema if field.type == _TEXT]
     writer = pq.ParquetWriter(path, schema, use_dictionary=text, store_schema=False)
-    # pandas reads the second into a frame's `attrs`.
+    # pandas reads "PANDAS_ATTRS" into a DataFrame's `attrs`.
     writer.add_key_value_metadata({"units": json.dumps(units), "PANDAS_ATTRS": json.dumps({"units": units})})
     return writer
 
 
 class Recorder:
-    """Writes the records, runs and messages that a scenario asks to keep."""
+    """Writes a run's Parquet files as it goes: tasks, a protocol's runs and transport blocks if `run.record`
+    is set, and messages if `protocol.log` is."""
 
     def __init__(self, setup: Setup, folder: Path) -> None:
         scenario, protocol, signalling = setup.scenario, setup.model.protocol, setup.model.signalling

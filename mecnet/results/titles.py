@@ -1,4 +1,4 @@
-"""A scenario's name, which a comment keeps in a result's `scenario.toml`."""
+"""Writes and reads the comment in a result's `scenario.toml` that keeps the scenario's name."""
 
 import re
 from contextlib import suppress
@@ -10,7 +10,8 @@ _COMMENT = "# Scenario: "
 
 
 def stored_name(folder: Path) -> str | None:
-    """Returns the name of the scenario in a result's folder. An earlier version stored none."""
+    """Returns the name of the scenario in a result's folder, or None if none was stored, as by earlier
+    versions of mecnet."""
     with suppress(OSError), (folder / "scenario.toml").open(encoding="utf-8", errors="replace") as file:
         if named := re.search(f"^{_COMMENT}(.+)", file.read(10_000), re.MULTILINE):
             return named[1]
@@ -18,7 +19,9 @@ def stored_name(folder: Path) -> str | None:
 
 
 def name_comment(document: Document) -> str:
-    """Returns the comment that names a scenario after its file, or nothing for one that has no file."""
+    """Returns the line "# Scenario: NAME" for a result's `scenario.toml`, or "" if the scenario came from no
+    file. NAME is the stem of the scenario's file. For a file called `scenario.toml`, it is the name stored
+    there, or else the name of its folder."""
     if document.label == "scenario":
         return ""
     file = Path(document.label)
