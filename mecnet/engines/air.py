@@ -1,7 +1,8 @@
-"""Compiled arithmetic for uploads that interfere between cells, where each start or end changes every other's
-rate.
+"""Compiled arithmetic for uploads that interfere between cells, where the start or end of any upload changes
+the rates of all the others.
 
-Powers are multiples of the noise. Rates are in nats per hertz, or per resource element, of the whole band.
+Powers are multiples of the noise power. Rates are in nats per hertz, or per resource element, of the whole
+band. A scheme is one of NR's modulation and coding schemes.
 """
 
 import math
@@ -14,10 +15,15 @@ from mecnet.compiled import compiled, inlined
 from mecnet.scenario.schema import RadioTable
 from mecnet.workload.radio import rate_table
 
-# The rows of `uploads`. LINE is an upload's row of `gains`, and NOISE counts interference in. WHOLE is the
-# scheme that it would have on the whole band. The last three are sums over its time so far.
+# The rows of the table `uploads`, which has a column for each upload. LINE is the upload's row in the table
+# `gains`, and SIGNAL its SNR. SCHEME is its present scheme, and WHOLE the scheme that it would have on the
+# whole band. LEFT is its unsent nats, SHARE the fraction of the time that it transmits, and NOISE the noise
+# plus interference at its station. SPENT is its seconds so far, and ON_AIR and MET are the integrals of SHARE
+# and NOISE over those seconds.
 CELL, LINE, SIGNAL, SCHEME, WHOLE, LEFT, RATE, SHARE, NOISE, SPENT, ON_AIR, MET = range(12)
-# The rows of `cells`. What a station hears is HEARD + ROUNDED, and the last four are room to work in.
+# The rows of the table `cells`, which has a column for each cell. PRESENT counts the cell's uploads. The
+# interference at its station is the sum HEARD plus that sum's rounding error, ROUNDED. The last four rows are
+# scratch space.
 PRESENT, HEARD, ROUNDED, FLOOR, PART, SCALE, SENT = range(7)
 _ROOM = 64
 
@@ -43,8 +49,9 @@ class RateRule(NamedTuple):
 
 
 class Ended(NamedTuple):
-    """An upload that has ended: its total seconds, its seconds on air, the share of its bits that was sent,
-    and its SINR."""
+    """An upload that has ended: the seconds from its start to its end, the seconds in which its device
+    transmitted, the share of its bits that was sent, and its linear SINR against the mean interference over
+    that time."""
 
     spent: float
     on_air: float
@@ -69,7 +76,7 @@ def _scheme(schemes: Floats, sinr: float, scheme: int) -> int:
 
 @inlined
 def _nats(sinr: float) -> float:
-    # log is much quicker than log1p, and above this it is as good.
+    # `log` is much quicker than `log1p`, and as accurate for an SINR above 0.05.
     return math.log(1 + sinr) if sinr > 0.05 else max(math.log1p(sinr), 1e-200)
 
 
@@ -162,7 +169,7 @@ def stop(
             later[i] = later[i + 1]
     cells[PRESENT, cell] -= 1
     _radiate(uploads, count - 1, cells, gains, cell, divided, 1.0)
-    if count == 1:  # So that a round owes nothing to those before it.
+    if count == 1:  # No upload is left, so clear the rounding error, which must not reach a later round.
         for station in range(cells.shape[1]):
             cells[HEARD, station] = cells[ROUNDED, station] = 0.0
     return account
@@ -172,9 +179,10 @@ def stop(
 def set_rates(
     uploads: Floats, count: int, cells: Floats, schemes: Floats, gap: float, divided: bool
 ) -> tuple[int, float]:
-    """Works out every upload's rate anew. Returns the index of the upload that will end first, and the time
-    until then."""
-    # Short loops are quicker than one long one. RATE holds the SINR at first.
+    """Works out every upload's rate anew. Returns the index of the upload that will end first, and the
+    seconds until it ends."""
+    # Several short loops are quicker than one long one. The row RATE holds each upload's SINR until its rate
+    # is known.
     for station in range(cells.shape[1]):
         present = max(cells[PRESENT, station], 1.0)
         cells[FLOOR, station] = noise = 1 + max(cells[HEARD, station] + cells[ROUNDED, station], 0.0)
@@ -187,7 +195,7 @@ def set_rates(
         for i in range(count):
             uploads[SCHEME, i] = scheme = _scheme(schemes, uploads[RATE, i], int(uploads[SCHEME, i]))
             uploads[RATE, i] = _rate(schemes, gap, uploads[RATE, i], scheme)
-        if divided:  # On NR's steps, a fraction of a resource block could beat the whole band.
+        if divided:  # Cap at the whole band's rate, which NR's stepped rates could exceed on a part of it.
             for i in range(count):
                 sinr = uploads[SIGNAL, i] / uploads[NOISE, i]
                 uploads[WHOLE, i] = scheme = _scheme(schemes, sinr, int(uploads[WHOLE, i]))
@@ -211,14 +219,14 @@ def set_rates(
 
 
 def empty_tables(stations: int, room: int) -> tuple[Floats, Floats, Floats]:
-    """Returns the interference model's three empty tables, with `room` for so many uploads: each upload's
+    """Returns the interference model's three empty tables, with space for `room` uploads: each upload's
     state, each cell's state, and each upload's received power at every station."""
     return np.zeros((MET + 1, room)), np.zeros((SENT + 1, stations)), np.zeros((room, stations))
 
 
 def widened(uploads: Floats, gains: Floats, room: int) -> tuple[Floats, Floats]:
     """Returns copies of the tables of the uploads in progress and of their received powers at each station,
-    with `room` for so many uploads in all."""
+    with space for `room` uploads in all."""
     more, _, lines = empty_tables(gains.shape[1], room - len(gains))
     return np.hstack([uploads, more]), np.vstack([gains, lines])
 
@@ -234,7 +242,7 @@ class Air:
         self._uploads, self._cells, self._gains = empty_tables(stations, _ROOM)
         self._link, self._free = link, list(range(_ROOM))
         self._held: list[tuple[int, float]] = []
-        """Each upload's row of gains, and its size."""
+        """For each upload in order of starting, its row in `_gains` and its size in nats."""
 
     def start(self, elapsed: float, cell: int, signal: float, alone: float, gains: Floats) -> None:
         """Starts an upload that would take `alone` seconds with no sharing or interference. `signal` is its

@@ -27,7 +27,8 @@ class Moment(Event):
         self.env, self.callbacks, self.due = env, [], math.inf
 
     def happen(self, value: Any) -> None:
-        """Triggers the event at once, without a step of the clock. Its waiters go on before this returns."""
+        """Triggers the event at once, without a step of the clock. The processes that wait for the event
+        resume before this call returns."""
         callbacks, self._ok, self._value = self.callbacks, True, value
         self.callbacks = None  # type: ignore[assignment]
         for callback in callbacks:
@@ -39,8 +40,8 @@ _GO._ok, _GO._value = True, None
 
 
 class PromptProcess(Process):
-    """A process that runs up to its first `yield` as soon as `begin` is called. SimPy's own needs an event to
-    start."""
+    """A process that runs up to its first `yield` as soon as `begin` is called. An ordinary SimPy process
+    starts only at a later step of the clock."""
 
     def __init__(self, env: Environment, steps: Steps) -> None:
         self.env, self.callbacks, self._generator = env, [], steps
@@ -51,7 +52,8 @@ class PromptProcess(Process):
         self.env._active_proc = caller
 
     def returned(self) -> None:
-        """A hook, called within the step in which the process ends, unless it has failed."""
+        """Is called in the step of the clock in which the process ends, unless the process raised an error. A
+        subclass may override it."""
 
     def stop(self, cause: object = None) -> None:
         """Raises `Interrupt` in the process now, and ends it. The process may clean up, but cannot wait for
@@ -84,8 +86,8 @@ def waiting_for(event: Event) -> Iterator[object]:
 class Clock(Environment):
     """SimPy's environment, which can also schedule an event for an exact time.
 
-    `timeout(t - now)` may land an ulp away from t. Scheduling t itself keeps ties tied, and keeps this
-    engine's arithmetic the same as the compiled one's.
+    `timeout(t - now)` may land an ulp away from t. Scheduling t itself keeps simultaneous events
+    simultaneous, and gives the SimPy engine the same arithmetic as the compiled engine.
     """
 
     __slots__ = ("_now",)
@@ -93,9 +95,10 @@ class Clock(Environment):
     def __init__(self) -> None:
         super().__init__()
         self.round, self.epoch = 0, 0.0
-        """The present round's number, and the time that passed before it."""
+        """`round` is the present round's number, and `epoch` the emulated seconds of all earlier rounds."""
         self.on_restart: list[Callable[[float], None]] = []
-        """Each is told how long a round has lasted, which it must take off the times that it keeps."""
+        """Functions that are called as a round begins, with the last round's length in seconds. Each must
+        subtract that from the times that it stores, since the clock restarts at 0."""
 
     def at(self, when: float, priority: int, event: Moment | None = None, value: Any = None) -> Moment:
         """Schedules a new event, or the one given, for exactly the time `when`. `mecnet.engines.order` has
@@ -119,8 +122,8 @@ class Clock(Environment):
     def schedule(self, event: Event, priority: int = NORMAL, delay: float = 0.0) -> None:
         """Schedules an event as SimPy does, except that an interrupt goes before all else at its instant.
 
-        A process that nobody waits for ends without an event. If it has failed, its error is raised at once
-        and as it is. SimPy would raise a copy one step later, by when a run might have ended.
+        A process that nobody waits for ends without an event. If such a process has failed, its own exception
+        is raised at once. SimPy would raise a copy one step later, by when a run might have ended.
         """
         if isinstance(event, PromptProcess) and event._ok:
             event.returned()
@@ -167,7 +170,8 @@ class Clock(Environment):
         self._now = max(now, self._now)
 
     def __deepcopy__(self, memo: object) -> NoReturn:
-        """Refuses to be copied with a message's body, since the copy of an event would never be triggered."""
+        """Raises `TypeError`. A message's body is deep-copied, so this refuses a body that refers to the
+        clock or to an event, whose copy would never be triggered."""
         raise TypeError("it holds an event, or something else that belongs to `env`")
 
     def __reduce__(self) -> tuple[type[str], tuple[str]]:
@@ -175,7 +179,7 @@ class Clock(Environment):
         return str, ("the environment of a replication that has ended",)
 
     def unpace(self) -> None:
-        """Stops following the wall clock. Only a `PacedClock` does follow it."""
+        """Makes a `PacedClock` stop waiting for the wall clock. It does nothing to any other clock."""
 
     def advance(self, until: float) -> None:
         """Runs the clock up to `until`. Unlike SimPy's `run`, this includes the events due exactly then."""
@@ -184,15 +188,17 @@ class Clock(Environment):
             self.step()
 
 
-# `now` reads the slot itself, several times as quickly as through SimPy's property.
+# `Clock.now` is made an alias of the attribute `_now`, which is several times as quick to read as SimPy's
+# property.
 Clock.now = vars(Clock)["_now"]  # type: ignore[method-assign]
 
 
 class PacedClock(Clock):
-    """Waits before each event until it is due, at `speed` emulated seconds to a second of the wall clock.
+    """A clock that waits in real time before each event, so as to run at `speed` emulated seconds to a second
+    of the wall clock.
 
-    `watch` is called about ten times a second with the emulated time. `lag` is the furthest, in seconds
-    of the wall clock, that an event ran behind.
+    `watch` is called about ten times a second with the emulated time. `lag` is the furthest, in seconds of
+    the wall clock, that an event ran behind.
     """
 
     def __init__(self, speed: float, watch: Callable[[float], None]) -> None:

@@ -1,4 +1,5 @@
-"""Holds records back until all the tasks before them have ended, so that they leave in order of arrival."""
+"""Buffers each task's record until all earlier tasks have ended, so that records are passed on in order of
+arrival."""
 
 import pickle
 from bisect import bisect_right
@@ -16,10 +17,12 @@ from mecnet.errors import writing_to
 from mecnet.model.records import PENDING, RUN_ROW, Outcomes, Records, Runs, with_runs
 from mecnet.workload.tasks import BLOCK, Tasks
 
-# More tasks than this wait on disk, so that one very slow task cannot fill the memory.
+# The number of tasks whose records may wait in memory. Further records wait on disk, so that one very slow
+# task cannot fill the memory.
 HELD = 8 * BLOCK
-# Once it has freed an array this large, glibc keeps the memory of smaller ones. Otherwise every block's
-# columns go back to the system and are faulted in again, which costs the compiled engine a sixth of its time.
+# Allocating and freeing one large array makes glibc keep the memory of smaller arrays for reuse. Otherwise
+# every block's columns go back to the system and are faulted in again, which costs the compiled engine a
+# sixth of its time.
 np.empty(16 << 20, np.uint8)
 _Kept = TypeVar("_Kept")
 
@@ -36,19 +39,21 @@ class _Block:
     """The outcomes of tasks that ended after the block was entered, as rows that start with the task's
     number."""
     runs: list[NDArray[np.void] | slice] = field(default_factory=list)
-    """The rows of the block's tasks' runs, or the ranges of their bytes in the temporary file."""
+    """Under a user's protocol, the runs of the block's tasks: arrays of `RUN_ROW`, or the ranges of their
+    bytes in the temporary file."""
 
 
 class Ledger:
-    """Holds tasks' records until they can leave in order of arrival. `entered` is the number of tasks so far,
-    which is also the next task's number."""
+    """Buffers tasks' records, which `ended` yields in order of arrival once the tasks have ended. `entered`
+    is the number of tasks so far, which is also the next task's number."""
 
     def __init__(self) -> None:
         self.entered = self.pending = 0
         self.room: float = HELD
         """How many tasks may wait in memory."""
         self.runs: list[Runs] | None = None
-        """If tasks have runs, this list is made to hold those of the tasks that have just left."""
+        """Under a user's protocol, a list whose one item is the runs of the tasks that `ended` last yielded.
+        It is None if tasks have no runs."""
         self._amended: tuple[str, ...] = ()
         self._blocks: list[_Block] = []
         self._ended: list[Records] = []
@@ -84,7 +89,8 @@ class Ledger:
             )
 
     def amend(self, numbers: Ints, columns: dict[str, Any]) -> None:
-        """Fills in the outcomes of tasks that were pending. Every call must give the same columns."""
+        """Fills in the outcomes of the pending tasks that have these `numbers`. `columns` maps a column's
+        name to a value for each of those tasks. Every call must give the same columns."""
         self.pending, self._amended = self.pending - len(numbers), tuple(columns)
         order = np.argsort(numbers)
         rows = np.column_stack([numbers, *columns.values()])[order]

@@ -1,8 +1,9 @@
-"""Decides which of the protocol's messages are lost. Python, numpy and the compiled kernel all run this same
-code.
+"""Decides which messages between devices and stations are lost. Python, numpy and the compiled kernel all run
+this same code.
 
 A loss is a hash of the sender or listener and of the message's number, not the next draw of a random stream.
-So it does not depend on the engine, on other devices, or on the cell that a device was in at the time.
+A loss therefore does not depend on the engine, on other devices, or on the cell that a device was in at the
+time.
 """
 
 import math
@@ -20,7 +21,8 @@ LOAD_REPORT = 1 << 24
 """The message number that `chance` hashes for a station's first report of its load. A station's announcements
 are numbered from 0."""
 KEYS = 2.0**32
-"""The number of hash keys. A device's or a task's key for `chance` is a uniform draw times this."""
+"""The number of distinct values of `key` in `chance`. A device's or a task's key is a uniform draw in [0, 1)
+times this number."""
 
 
 def chance(key: Any, number: Any) -> Any:

@@ -24,9 +24,9 @@ from mecnet.workload.tasks import Tasks
 class Announcement(NamedTuple):
     """What a station announces from now until its offers next change.
 
-    A station's announcements are numbered. `since` is the number of the first to carry these `offers`, and
-    `delivered` is the time at which it reaches the devices. `silent` means that the station is down and
-    announces nothing.
+    A station repeats its announcement periodically, and numbers each one sent. `since` is the number of the
+    first to carry these `offers`, and `delivered` is the time at which that first one reaches the devices.
+    `silent` means that the station is down and announces nothing.
     """
 
     station: int
@@ -43,8 +43,8 @@ def _nothing(station: int) -> None:
 class DataPlane(ABC):
     """The interface of an engine, which carries one replication's tasks.
 
-    It calls `on_idle(station)` when the station has finished the last task of a program that it wants to
-    evict, and `on_miss(station)` when a station that is observed with `alert` hears of a miss.
+    The engine calls `on_idle(station)` when the station has finished the last task of a program that it wants
+    to evict, and `on_miss(station)` when a station that is observed with `alert` hears of a miss.
     """
 
     def __init__(self, equipment: Equipment, traffic: Traffic, clock: Clock, journal: Journal) -> None:
@@ -58,7 +58,8 @@ class DataPlane(ABC):
         """Sets a station's offers, the stretch that its devices expect on the uplink and the downlink, and
         the programs that are `leaving` its cache."""
 
-    # A plane that serves no protocol, controller, event or forwarding is never asked for what follows.
+    # The methods that raise `NotImplementedError` are called only in scenarios with a protocol, a controller,
+    # events or forwarding. An engine that runs no such scenario need not implement them.
 
     def announce(self, announcement: Announcement) -> None:
         """Sends a station's announcement of its offers. Under the built-in control protocol, devices know
@@ -80,7 +81,8 @@ class DataPlane(ABC):
         raise NotImplementedError
 
     def set_frequency(self, station: int, frequency: float) -> None:
-        """Changes the speed of a station's cores. Tasks in progress keep the work done."""
+        """Sets the speed of each of a station's cores, in cycles a second. Tasks in progress keep the work
+        already done."""
         raise NotImplementedError
 
     def set_up(self, station: int, up: bool) -> None:
@@ -115,7 +117,8 @@ class DataPlane(ABC):
 
     @abstractmethod
     def play(self, rounds: Tasks) -> Iterator[Records]:
-        """Runs whole rounds, each from an empty system and a clock at 0."""
+        """Emulates the tasks of whole rounds, and yields their records. Each round starts from an empty
+        system, with the clock at 0."""
 
     @abstractmethod
     def stream(self) -> Iterator[Records]:
@@ -127,8 +130,9 @@ class DataPlane(ABC):
 
     @abstractmethod
     def busy(self) -> list[float]:
-        """Returns the busy seconds of each CPU and band within the measurement window. For a CPU, that is the
-        busy core-seconds divided by the number of cores."""
+        """Returns the busy seconds within the measurement window of each place's CPU, then of each shared
+        uplink band, and then of each shared downlink band. For a CPU, that is the busy core-seconds divided
+        by the number of cores."""
 
     @abstractmethod
     def early_busy(self) -> list[float]:

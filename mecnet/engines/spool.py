@@ -1,13 +1,15 @@
-"""Appends to a file in such a way that a full disk never leaves half a piece in it."""
+"""Appends bytes to a file either completely or not at all, even if the disk is full."""
 
 from contextlib import suppress
 from typing import IO
 
 
 def append_whole(file: IO[bytes], end: int, piece: bytes) -> int:
-    """Writes at the `end` of an unbuffered file, and returns its new end.
+    """Writes `piece` at the byte offset `end`, which is the end of an unbuffered file, and returns the new
+    end.
 
-    If that raises `OSError`, what was there is intact, and the same call can be made again.
+    If the write raises `OSError`, the file's earlier contents are intact, and the same call can be made
+    again.
     """
     rest = memoryview(piece)
     try:

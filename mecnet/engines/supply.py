@@ -34,7 +34,7 @@ class Supply:
         self._shifts = [c.at for c in scenario.changes if c.what == "popularity"]
         self.expires = np.empty(count)
         drawn = traffic.next_tasks(everyone, self._drawn, self.depth, self._when(everyone, 0.0))
-        self.tasks = drawn.take(np.arange(len(drawn)))  # Columns of its own, to write to.
+        self.tasks = drawn.take(np.arange(len(drawn)))  # A copy, since `refill` writes to it.
 
     def _when(self, devices: Ints, now: float) -> Floats | float:
         """Returns the time for which to draw these devices' next tasks, and notes when those draws expire."""

@@ -146,9 +146,9 @@ def _among_tied(network: RouteTables, job: JobRow, local: float, least: float) -
 def choose(
     core: Core, places: Places, signals: Signals, network: RouteTables, job: JobRow, home_sheet: int
 ) -> int:
-    """Returns the route that a task takes, or NONE if it stays on its device. `home_sheet` is the row of
-    `places.offers` with its own station's offers as the device knows them, or NONE if its program is not
-    among them."""
+    """Returns the number of the route to the place that a task chooses, or NONE if it stays on its device.
+    `home_sheet` is the row of `places.offers` with its own station's offers as the device knows them, or NONE
+    if its program is not among them."""
     run, routes = core.run[0], network.routes
     first, last = network.first[job.station], network.first[job.station + 1]
     count, best, least = 0, NONE, math.inf

@@ -71,8 +71,8 @@ def _by_station(station: Ints, rows: Ints, stations: int) -> dict[int, Ints]:
 
 class DirectPlane(DataPlane):
     """The quicker compiled engine for simple scenarios, in which a task only uploads and then shares its
-    station's CPU. `is_direct` says which those are. Their stations only install programs, and never ask about
-    tasks."""
+    station's CPU. `is_direct` says which those are. In them, the stations' processes only install programs,
+    and never need a load or any other state of the tasks."""
 
     def __init__(self, equipment: Equipment, traffic: Traffic, clock: Clock, journal: Journal) -> None:
         super().__init__(equipment, traffic, clock, journal)

@@ -23,9 +23,9 @@ from mecnet.model.records import NOWHERE
 PRICE, LOW, HIGH, CHANCE = range(4)
 SPEED, BUSY, EARLY_BUSY, ORIGIN, ELAPSED, VIRTUAL, RUNNING, WAITING, UPLOADING, STATE = range(10)
 PACES = 32
-# While a CPU has no more tasks than this they are kept sorted, which is quicker than a heap.
+# While a CPU has no more tasks than this, they are kept in a sorted list, which is quicker than a heap.
 _FEW = 24
-# An unsigned index is spared numba's test for a negative.
+# Indices are cast to this unsigned type, so that numba leaves out its test for a negative index.
 _Row = np.uint64
 _curve_at = inlined(pace)
 
@@ -91,8 +91,9 @@ def upload_energies(sent: Ints, power: Floats, band_time: Floats, out: Floats) -
 
 @compiled
 def sort_by_station(station: Ints, rows: Ints, ends: Ints, ordered: Ints) -> None:
-    """Sorts `rows` by station into `ordered`, stably. `ends` must be zeros, one more than the stations, and
-    gets the end of each station's rows."""
+    """Sorts the task indices `rows` by station into `ordered`, stably. `ends` must be all zeros, with one
+    more entry than there are stations. Afterwards, `ends[s]` is the index in `ordered` just past station s's
+    tasks."""
     for row in rows:
         ends[_Row(station[_Row(row)] + 1)] += 1
     for number in range(1, len(ends)):
@@ -150,7 +151,8 @@ def _pop(heap: Floats, last: int, numbered: bool) -> None:
 
 @inlined
 def _to_front(heap: Floats, top: int, count: int) -> None:
-    """Moves sorted rows to the front of their array, where they are a valid heap."""
+    """Moves the `count` rows that begin at index `top` to the front of their array, where sorted rows are a
+    valid heap. It does nothing if `top` is 0 or less."""
     for row in range(count if top > 0 else 0):
         _move(heap, row, top + row)
 
@@ -200,7 +202,8 @@ def serve(
         paces[present, 0], paces[present, 1], paces[present, 2] = _pace(curve, present, speed)
     top, place, current = -1, 0, round_[rows[0]] if len(rows) else 0
     while True:
-        # The next task to join the CPU, or else the time up to which none will.
+        # Find the next task to join the CPU, and the time `now` at which it does. If there is none, `joins`
+        # is false and `now` is the time up to which the CPU may be simulated.
         row, joins = rows[_Row(place)] if place < len(rows) else -1, True
         arises = row >= 0 and round_[_Row(row)] == current
         now = arrival[_Row(row)] if arises else until if row < 0 else math.inf

@@ -1,5 +1,5 @@
-"""Pairing heaps that share one table of nodes, so that none needs memory of its own. A heap is named by its
-root's index."""
+"""Pairing heaps that share one table of nodes, so that no heap allocates memory. A heap is identified by the
+index of its root, which is NONE if it is empty."""
 
 from mecnet.compiled import called, inlined
 from mecnet.engines.fast.state import NONE, HeapNode, Table
@@ -28,8 +28,8 @@ def push(nodes: Table[HeapNode], root: int, node: int, key: float, order: int) -
 
 @inlined
 def pop(nodes: Table[HeapNode], root: int) -> int:
-    """Removes the root, and returns the new one. The root's children are melded in pairs, and then the
-    pairs."""
+    """Removes the root, and returns the new one. The root's children are melded in pairs, and the pairs are
+    then melded into one heap."""
     child, pairs = nodes[root].child, NONE
     while child != NONE:
         pair, other = child, nodes[child].sibling

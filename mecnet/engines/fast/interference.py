@@ -85,7 +85,7 @@ def join_air(core: Core, radio: Radio, job: JobRow) -> None:
 
 @inlined
 def leave_air(core: Core, radio: Radio, job: JobRow) -> None:
-    """Ends an upload that is not complete."""
+    """Takes an unfinished upload off the air, and records its lost time, energy and SINR so far."""
     place = 0
     while radio.uploads[air.LINE, place] != core.nodes[job.node].owner:
         place += 1
@@ -94,7 +94,7 @@ def leave_air(core: Core, radio: Radio, job: JobRow) -> None:
 
 @inlined
 def finish_upload(core: Core, radio: Radio) -> int:
-    """Ends the upload that is due, and returns its job."""
+    """Ends the upload that is due, and returns its job's index in `core.jobs`."""
     run = core.run[0]
     run.air_then, run.air_ahead = run.now, (run.air_then - run.now) + (run.air_ahead + run.air_wait)
     return _stop(core, radio, run.air_wait, run.air_first, True)

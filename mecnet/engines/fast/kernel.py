@@ -34,10 +34,12 @@ from mecnet.workload.tasks import Tasks
 _tuple: Any = namedtuple
 Drawn = _tuple("Drawn", [column.name for column in fields(Tasks)], module=__name__)
 Written = _tuple("Written", [*OUTCOME_TYPES, "late"], module=__name__)
-"""The output columns: a block's outcomes, and then those of earlier blocks' tasks, whose numbers are in
-`late`."""
+"""The arrays to which the kernel writes outcomes. Each has a row for every task of the present block, and
+then rows for tasks of earlier blocks that end during this one. `late` has the numbers of those earlier
+tasks."""
 
-# One event can leave this many messages, sightings or reports of a load.
+# The most rows that one event can add to the table of logged messages, of requests and misses, or of load
+# reports. The kernel returns `FULL` when any of them has fewer rows free.
 ROOM = 8
 _next_presence = inlined(next_presence)
 
@@ -137,7 +139,8 @@ def _obey(core: Core, network: RouteTables, loop: Loop) -> None:
 
 @inlined
 def _next_arrival(run: KernelState, places: Places, tasks: Any) -> float:
-    """Returns when the next task arises. A round begins, at time 0, only once the last has ended."""
+    """Returns when the next task arises. A round begins, at time 0, only once the previous round has
+    ended."""
     if run.closed or run.row == run.rows:
         return math.inf
     if run.rounds and tasks.round[run.row] != run.round:
@@ -154,8 +157,9 @@ def advance(
     core: Core, places: Places, radio: Radio, signals: Signals, network: RouteTables, loop: Loop, tasks: Any,
     out: Any, control: float,
 ) -> int:  # fmt: skip
-    """Runs tasks up to the stations' next event, or until Python is needed. Returns the reason for
-    stopping."""
+    """Advances the tasks up to the time `control` of the stations' next event, or until Python is needed.
+    Returns the reason for stopping, such as `state.CONTROL`. If `run.command` is set, it carries out only
+    that command."""
     run, jobs, nodes = core.run[0], core.jobs, core.nodes
     if run.command != s.NOTHING:
         _obey(core, network, loop)

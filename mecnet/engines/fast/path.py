@@ -22,7 +22,7 @@ _with_slack = inlined(with_slack)
 
 @inlined
 def arise(core: Core, places: Places, signals: Signals, network: RouteTables, job: JobRow) -> None:
-    """Has a new task's device decide, and sets the job's first stage."""
+    """Has a new task's device decide, and sets `job.stage` to the first step of the path that it chose."""
     run = core.run[0]
     job.stage, job.status, job.server, job.price = s.RUN_LOCALLY, LOCAL, NOWHERE, math.nan
     if job.upload_time + job.download_time == math.inf:
@@ -96,8 +96,8 @@ def _deliver(run: KernelState, places: Places, job: JobRow) -> None:
 
 @called
 def _give_up(run: KernelState, places: Places, job: JobRow) -> None:
-    """Ends a failed offload: frees the task's admission slot, and records the time lost as overhead. The task
-    then falls back to its device, or is dropped."""
+    """Ends a failed offload: takes the task off its place's load, and records the time lost as overhead. The
+    task then falls back to its device, or is dropped."""
     if job.admitted:
         release(run, places, job, False)
     lost = places.programs[job.program].patience if job.stage == s.DROP else run.now - job.arrival
@@ -137,7 +137,8 @@ def _run_locally(run: KernelState, places: Places, job: JobRow) -> None:
 def proceed(
     core: Core, places: Places, radio: Radio, signals: Signals, network: RouteTables, job: JobRow
 ) -> bool:
-    """Takes a job through its stages until it must wait, and returns whether it has ended."""
+    """Takes a task through the steps of its path, from `job.stage` on, until it must wait or has ended.
+    Returns whether it has ended."""
     run = core.run[0]
     if job.stage < s.ACCESS and not request(run, core.nodes, places, signals, job):
         return False

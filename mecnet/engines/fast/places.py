@@ -1,5 +1,5 @@
 """What happens at a station or in the cloud, apart from computing: it records requests and misses, admits
-tasks, and frees their admission slots."""
+tasks, and takes them off its load."""
 
 from mecnet.compiled import called, inlined
 from mecnet.engines.fast.state import IDLE, JobRow, KernelState, Places

@@ -27,7 +27,7 @@ from mecnet.workload.tasks import BLOCK, Tasks
 
 _NO_TASKS = Drawn(*(getattr(no_records(), name) for name in Drawn._fields))
 _KINDS = list(_NO_TASKS._asdict().items())
-# Gains are worked out for so many pairs of a task and a station at once.
+# The most channel gains, one for each pair of a task and a station, that are worked out in one batch.
 _PAIRS = 1 << 20
 
 
@@ -44,8 +44,8 @@ def _blank(rows: int, late: int) -> Any:
 
 
 class CompiledPlane(DataPlane):
-    """The general compiled data plane, which calls the kernel. Whenever Python runs, the kernel has handled
-    every event before the clock's time."""
+    """The general compiled data plane, which calls the kernel. Whenever a station's process runs, the kernel
+    has already handled every task event before the clock's time."""
 
     def __init__(self, equipment: Equipment, traffic: Traffic, clock: Clock, journal: Journal) -> None:
         super().__init__(equipment, traffic, clock, journal)
@@ -105,7 +105,7 @@ class CompiledPlane(DataPlane):
 
     def _call(self, control: float) -> int:
         tables_ = (self._core, self._places, self._radio, self._signals, self._network, self._loop)
-        # A whole number would compile the kernel a second time.
+        # An `int` for `control` would make numba compile the kernel a second time.
         return advance(*tables_, self._tasks, self._out, float(control))
 
     def _command(self, command: int, station: int = 0, argument: float = 0.0) -> None:
@@ -171,14 +171,15 @@ class CompiledPlane(DataPlane):
         computing interference. Gains of other tasks are computed in the same batch, so that the kernel asks
         less often."""
         run, tasks, count = self._run, self._tasks, max(_PAIRS // self.equipment.stations, 1)
-        if run.closed:  # Its tasks arise in no order, and a moving device's are soon drawn anew.
+        if run.closed:  # Rows are used in no order and moving devices' are redrawn, so take all rows or one.
             row, count = (0, count) if len(tasks.tie) <= count and not self.traffic.tracks else (row, 1)
         columns = tasks.round, tasks.device, tasks.arrival, tasks.station, tasks.tie
         heard = np.ascontiguousarray(self.traffic.gains.of(*(each[row : row + count] for each in columns)))
         self._radio, run.heard_from, run.heard_to = self._radio._replace(heard=heard), row, row + len(heard)
 
     def _answer(self) -> None:
-        """Gives a paused job what only Python knows: its time on a measured link, or its device's cell."""
+        """Gives the job for which the kernel has paused what only Python can work out: either its upload time
+        on a measured link, or its device's present cell and the seconds to forward the result there."""
         job, now = self._core.jobs[self._run.paused], float(self._run.now)
         if job.stage == s.MEASURED:
             job.upload_time = job.band_time = self.upload_time(job.link_offset, job.input, now)
@@ -216,8 +217,9 @@ class CompiledPlane(DataPlane):
         return reason
 
     def _block(self, drawn: Any, rows: int, until: int) -> tuple[Outcomes, int]:
-        """Runs a block of tasks until it is done, or until a closed stream needs more draws. Returns the
-        outcomes, and the kernel's reason for stopping."""
+        """Runs a block of `rows` tasks until the condition `until` is met, such as `AT_LAST_END`, or until a
+        closed stream needs more draws. Returns the outcomes of the tasks that arose, and the kernel's reason
+        for stopping."""
         run = self._run
         run.row, run.rows, run.first, run.late, run.until = 0, rows, self.ledger.entered, 0, until
         self._tasks, self._out, run.heard_to = drawn, _blank(rows, int(run.in_flight)), 0

@@ -71,7 +71,8 @@ def lost(run: KernelState, job: JobRow, number: int) -> bool:
 
 @called
 def request(run: KernelState, nodes: Table[HeapNode], places: Places, signals: Signals, job: JobRow) -> bool:
-    """Asks a station to admit a job. Like every stage, it returns False if the job must wait."""
+    """Advances a job's request for admission to a station, with its retries. Returns False if the job must
+    wait, and True once it has been admitted or turned away."""
     if job.stage == s.TIMED_OUT:
         note(run, signals, losses.TIMEOUTS, job.server, job)
         job.attempt += 1

@@ -15,7 +15,8 @@ _pace = inlined(pace)
 
 @inlined
 def wait(run: KernelState, nodes: Table[HeapNode], job: JobRow, until: float, order: int) -> None:
-    """Sets a job's timer."""
+    """Makes a job wait until the time `until`. Among simultaneous events, its priority is `order` plus its
+    task's number."""
     job.timed = True
     run.timers = push(nodes, run.timers, job.node + s.TIMER, until, order + job.number)
 
@@ -158,7 +159,7 @@ def join_inlined(core: Core, number: int, job: JobRow, amount: float) -> None:
 @called
 def join(core: Core, number: int, job: JobRow, amount: float) -> None:
     """Submits a job to a server. Unlike `join_inlined`, it is compiled as a function call, which keeps the
-    code of rarely used stages small."""
+    code of rarely used callers small."""
     join_inlined(core, number, job, amount)
 
 
@@ -208,7 +209,8 @@ def finish_first(core: Core, rates: Floats, number: int) -> int:
     return ended
 
 
-# A band divided in frequency keeps its jobs in a list from `waiting`, and its first to end in `finishing`.
+# The functions below are for a band divided in frequency. Its server uses no heaps: `waiting` is the first
+# job of a linked list of its uploads, and `finishing` is the job that will end first.
 
 
 @inlined

@@ -15,15 +15,21 @@ from mecnet.arrays import Floats, Ints
 T_co = TypeVar("T_co", covariant=True)
 NONE = -1
 
-# Why the kernel returns.
+# Why the kernel returns: the stations' next event is due (CONTROL), the block or command is done (FINISHED),
+# a table needs more rows (FULL), a closed stream needs more draws (SUPPLY), the last task of a program to be
+# evicted has left (IDLE), a station must react to a miss (MISS), a program's download has ended (FETCHED), a
+# job needs a value from Python (PAUSED), or an upload's channel gains are needed (GAINS).
 CONTROL, FINISHED, FULL, SUPPLY, IDLE, MISS, FETCHED, PAUSED, GAINS = range(9)
-# When it is finished: never, once the block's last task has arisen, or once every task has ended.
+# The values of `KernelState.until`, which says when the kernel returns FINISHED: never, once the block's last
+# task has arisen, or once every task has ended.
 NEVER, AT_LAST_ARRIVAL, AT_LAST_END = range(3)
-# What the control plane can have it do.
+# The values of `KernelState.command`: do nothing, set a CPU's speed, cut off a station's tasks at an outage,
+# start a program's download, or start the devices of a closed stream.
 NOTHING, SET_SPEED, FAIL, FETCH, START_LOOP = range(5)
-# A server's rule.
+# The values of `ServerRow.rule`: processor sharing, preemptive service of a limited number of jobs by rank,
+# or a band divided in frequency.
 SHARED, RANKED, DIVIDED = range(3)
-# What a job does next, in the order of its path.
+# The values of `JobRow.stage`, which says what a task does next, in the order of its path.
 (
     ASK, HEARD, TIMED_OUT, ANSWERED,
     ACCESS, TRANSMITTER, CHANNEL, UPLOAD, MEASURED, UPLOADED,
@@ -33,7 +39,8 @@ SHARED, RANKED, DIVIDED = range(3)
     DOWNLOAD, DOWNLOADED,
     DELIVER, DROP, LOSE, FALL_BACK, RUN_LOCALLY, PROGRAM_FETCHED,
 ) = range(27)  # fmt: skip
-# A job's nodes: its timer, its deadline, its place in a server or queue, and among those to be displaced.
+# Each job has NODES heap nodes, at these offsets from `JobRow.node`: for its timer, for its deadline, for the
+# server or queue that it is in, and for its server's heap of jobs that can be preempted.
 TIMER, DEADLINE, QUEUED, STANDBY, NODES = range(5)
 
 
@@ -72,7 +79,7 @@ def array(rows: Table[Any]) -> Any:
 
 
 class KernelState:
-    """The kernel's settings and its few scalars."""
+    """The kernel's settings, counters and other single values, as the one row of the table `Core.run`."""
 
     now: float
     row: int
@@ -80,7 +87,7 @@ class KernelState:
     first: int
     """`row` is the block's next row, `rows` its number of rows, and `first` the number of its first task."""
     late: int
-    """How many tasks of earlier blocks have ended."""
+    """How many tasks of earlier blocks have ended during the present block."""
     round: int
     in_flight: int
     free: int
@@ -167,7 +174,7 @@ class JobRow:
     at: int
     """The number of the server that the job is at, or NONE."""
     gate: int
-    """The number of the gate that the job is queued at, or NONE."""
+    """The row in `Radio.gates` of the transmitter or the channels that the job is queued for, or NONE."""
     outages: int
     attempt: int
     status: int
@@ -235,7 +242,9 @@ class HeapNode:
 
 
 class ServerRow:
-    """A server, as `simpy.servers.Server`. `finishing`, `waiting` and `worst` are the roots of its heaps."""
+    """A CPU, band or backhaul route, whose fields follow `simpy.servers.Server`. `finishing`, `waiting` and
+    `worst` are the roots of three heaps: the running jobs by virtual finishing time, the waiting jobs by
+    rank, and the running jobs with the first to be preempted on top."""
 
     rule: int
     speed: float
@@ -245,7 +254,8 @@ class ServerRow:
     capacity: float
     crowding: float
     share: float
-    """`crowding` and `share` are the two values of `pace` for the number of jobs now running."""
+    """With the present number of running jobs, `crowding` is the seconds that a job needs for one core-second
+    of work, and `share` is the fraction of the server that is busy."""
     running: int
     present: int
     origin: float
@@ -260,7 +270,8 @@ class ServerRow:
 
 
 class SiteRow:
-    """A station or the cloud, as `simpy.site.Site`. `announced` is the row of its latest announcement."""
+    """The state of a station or the cloud, whose fields follow `simpy.site.Site`. `announced` is the row of
+    its latest announcement in `Signals.announcements`, or NONE."""
 
     up: bool
     observed: bool
@@ -284,7 +295,8 @@ class DeviceRow:
     expected_end: float
     coming: float
     coming_end: float
-    """The expected seconds of the uploads that wait for access, and when the last will end."""
+    """For the device's uploads that are still in NR's access delay, `coming` is the total seconds for which
+    they are expected to use the transmitter, and `coming_end` is when the last is expected to end."""
     believed: float
     """The δ that a learning device expects; NaN until it has learnt one."""
     think: float

@@ -78,7 +78,8 @@ def _run(equipment: Equipment, measured_link: bool) -> Table[s.KernelState]:
 
 
 def empty_core(equipment: Equipment, traffic: Traffic) -> Core:
-    """Returns a copy of the starting tables, which are built once for all replications."""
+    """Returns the kernel's main tables as they are at the start of a replication. They are built once for
+    each `equipment`, and copied for each replication."""
     if equipment not in _CORES:
         _CORES[equipment] = _first_core(equipment, traffic.link is not None)
     return Core(*(array(part).copy() for part in _CORES[equipment]))

@@ -13,7 +13,7 @@ from mecnet.workload.radio import uplink_rate_at
 
 
 class Amounts:
-    """Recomputes a run's times and energy when `task.run` is given its own CPU speed, transmit power or bits.
+    """Recomputes a run's times and energy when `task.run` is given `speed`, `power`, `input` or `output`.
     Without those arguments, a run has its task's times and energy multiplied by its share of the work."""
 
     def __init__(self, plane: DataPlane) -> None:
@@ -33,8 +33,9 @@ class Amounts:
     def send_otherwise(
         self, run: Piece, node: Node, bits_up: float | None, bits_down: float | None, power: float | None
     ) -> None:
-        """Gives a run its own bits or transmit power, and works out its transfer times again. Power changes
-        the rate only of a link that has an SNR."""
+        """Sets the bits that a run uploads and downloads and its transmit power in watts, and works out its
+        transfer times again. An argument that is None leaves that value as it is. Power changes the upload
+        rate only on a link that has an SNR."""
         task, whereabouts = node._task, node._post.whereabouts
         assert task is not None
         run.revised = True
@@ -46,7 +47,8 @@ class Amounts:
             run.loudness = power / task.power
             run.sinr = task.sinr * run.loudness
             usual, rate = uplink_rate_at(self._radio, np.array([task.sinr, run.sinr])).tolist()
-            # More power brings coverage only if the uplink is all that the task lacks.
+            # A task without coverage gains it from more power only if its uplink was too weak and its
+            # downlink works.
             covered = rate and (task.upload_time < math.inf or (not usual and whereabouts.downlink_of(task)))
             run.upload_time = run.band_time = run.input / rate if covered else math.inf
         elif bits_up is not None and run.upload_time < math.inf:
@@ -67,8 +69,9 @@ class Amounts:
                 run.download_alone = bits_down / rate if (rate := whereabouts.downlink_of(task)) else math.inf
 
     def add_access_delay(self, run: Piece) -> None:
-        """Sets the upload time of a resized run to its time on the air plus NR's access delay. That delay is
-        the same for every upload, whatever its share of the task, its bits or its power."""
+        """Sets the upload time of a run whose size or power differs from its task's to its time on the air
+        plus NR's access delay. That delay is the same for every upload, whatever its share of the task, its
+        bits or its power."""
         if run.upload_time and run.sinr:
             run.upload_time = run.band_time + self.access
 

@@ -18,9 +18,10 @@ from mecnet.scenario.paths import Hop
 class SharedLinks:
     """Shares the backhaul's links max-min fairly among transfers.
 
-    Transfers on one route get equal rates, so each route is a server. Its speed is set again when a transfer
-    starts or ends on any route that shares a link with it, directly or through other routes. `carried` counts
-    each route's bits. Messages have routes of their own, which are numbered after the scenario's.
+    Transfers on one route get equal rates, so each route is a processor-sharing server. That server's speed
+    is set again when a transfer starts or ends on any route that shares a link with it, directly or through
+    other routes. `carried` counts each route's bits. The routes for messages between stations are added as
+    needed, and numbered after the scenario's routes.
     """
 
     def __init__(self, clock: Clock, routes: Destinations, first_server: int) -> None:
@@ -34,7 +35,8 @@ class SharedLinks:
         self._relays: dict[tuple[int, int], int | None] = {}
 
     def carry(self, task: Task, bits: float) -> Steps:
-        """Takes a task's input or result along its route: the bits cross the links, then the delay passes."""
+        """Takes a task's input or result along its route: the bits cross the links, and then the route's
+        fixed delay passes. Both times are added to `task.transfer_time`."""
         spent, delay = 0.0, self._delay[task.route]
         if bits and self._links[task.route]:
             spent = yield from self.transfer(task.route, bits, task.number)
@@ -120,8 +122,8 @@ class SharedLinks:
         return list(routes), crossing
 
     def _share_out(self, route: int) -> None:
-        """Sets the max-min fair speeds of the routes that this one affects. All rates rise together, and each
-        stops when one of its links is full."""
+        """Sets the max-min fair speeds of all routes that a change on `route` affects, by progressive
+        filling: all transfers' rates rise together, and each stops rising when one of its links is full."""
         for link in self._links[route]:
             (self._active[link].add if self._servers[route].present else self._active[link].discard)(route)
         rising, crossing = self._linked(route)

@@ -14,8 +14,9 @@ from mecnet.workload.tasks import Tasks
 
 
 def bystanders(equipment: Equipment, sites: Sequence[Site], tasks: Tasks) -> tuple[Bools, Records] | None:
-    """Returns a mask of the tasks that are sure to run locally, and records in which every task did so.
-    Returns None if the scenario needs every task to be emulated."""
+    """Returns a mask of the tasks that are sure to run locally, and a record for every task as if it had run
+    locally. The caller must emulate the tasks outside the mask, and overwrite their records. Returns None if
+    the scenario needs every task to be emulated."""
     if (
         equipment.setup.policy is not None
         or equipment.model.policy.rule != THRESHOLD

@@ -36,7 +36,8 @@ class FixedShares(Server):
         return job.due if job.triggered else self._clock.now
 
     def _serve(self, job: ServerJob) -> Steps:
-        """Waits until the whole round has decided, which fixes the shares, and then times the job."""
+        """Waits until every task of the round has decided where to run, which fixes the CPU's shares, and
+        then schedules the job's end."""
         yield self._clock.at(self._clock.now, SPLIT + job.number)
         self._site.divided = True
         spent = job.left * self._paces[self._site.admissions][0] / self.speed

@@ -37,7 +37,8 @@ _task_view, _option_view = _maker(TaskView), _maker(OptionView)
 
 
 def views_of(options: list[Option], places: Sequence[str]) -> tuple[OptionView, ...]:
-    """Returns a task's options as the views that users get. `places` has each place's name."""
+    """Converts a task's options to the `OptionView` objects that a user's code is shown. `places` has each
+    place's name, by its number."""
     return tuple(
         [
             _option_view(places[o.server], o.offer.price, o.offer.delta, o.load, o.transfer_time)
@@ -83,7 +84,8 @@ class _Row:
 
 
 class Custom(Threshold):
-    """Runs one replication's copy of a user's policy."""
+    """A policy that passes each decision to a user's policy object, of which each replication has its own
+    deep copy."""
 
     sees_options = True
 

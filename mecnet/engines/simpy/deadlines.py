@@ -14,15 +14,16 @@ from mecnet.model.records import DROPPED, PENDING
 
 
 def next_step(task: Task) -> float:
-    """Returns the earliest time at which a task's present wait could end."""
+    """Returns the earliest time at which the event that an offloaded task is waiting for could happen."""
     awaited = task.process.target
     assert isinstance(awaited, Moment)
     return awaited.server.end_for(awaited) if isinstance(awaited, ServerJob) else awaited.due
 
 
 class Deadlines(Sleeper):
-    """Sleeps until the earliest deadline of the tasks that it watches, and then calls `stop` with that
-    task."""
+    """A process that sleeps until the earliest deadline of the tasks given to `watch`, and calls `stop` with
+    that task if it has not ended. `moves_on` returns the earliest time at which a task's present wait could
+    end."""
 
     def __init__(
         self, clock: Clock, moves_on: Callable[[Task], float] = next_step,

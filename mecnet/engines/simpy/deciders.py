@@ -26,11 +26,12 @@ class Threshold:
     place."""
 
     sees_options = False
-    """Whether it must be given options even where only the device's own station can be one."""
+    """Whether the policy is always asked through `choose`. If not, it is asked through `decide` in scenarios
+    where a task can be offloaded only to its own station."""
     outcome: Callable[[Task], None] | None = None
-    """Is called when any task ends."""
+    """An optional function that is called with every task when the task ends."""
     learn: Callable[[Task], None] | None = None
-    """Is called when an offloaded task's result is delivered."""
+    """An optional function that is called with an offloaded task when its result is delivered."""
 
     def __init__(self, equipment: Equipment) -> None:
         self.routing, self._cloud = equipment.routing, equipment.stations
@@ -89,8 +90,8 @@ class Never(Threshold):
 
 
 class Random(Threshold):
-    """A policy that picks the device or one of the places on offer with equal probability, by the task's
-    `tie` draw."""
+    """A policy that picks the device or one of the places on offer with equal probability, using the task's
+    uniform random number, `tie`."""
 
     def decide(self, task: Task, offer: Offer) -> bool:
         return task.tie >= 0.5
@@ -133,7 +134,8 @@ class Learning(Threshold):
         if theta > offer.high or (theta >= offer.low and task.tie < offer.tie):
             return True
         if super().decide(task, offer):
-            # A bad memory fades, or one slow task would keep a device from ever finding out more.
+            # Only the device's high estimate of δ kept this task local, so lower the estimate. Otherwise one
+            # slow task could stop the device from ever offloading, and so learning, again.
             faded = believed + self._rate * (rules.FADES_TO * offer.delta - believed)
             self._delta[task.device] = max(faded, offer.delta)
         return False

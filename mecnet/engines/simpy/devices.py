@@ -29,9 +29,10 @@ class Devices:
     """All devices, and the radio, backhaul and CPUs that their tasks use. A part that the scenario lacks is
     None.
 
-    `away` has the offloaded tasks in progress, and `in_flight` counts the processes that the emulation must
-    wait for. `on_end` is called with each task as soon as its outcome is known. If `defers` is set, each new
-    task waits in `undecided`, and the code that steps the clock must pass it to `act` before the next step.
+    `away` has the offloaded tasks in progress, by number, and `in_flight` counts the processes that the
+    emulation must wait for. `on_end` is called with each task as soon as its outcome is known. If `defers` is
+    set, each new task waits in `undecided`, and the code that steps the clock must pass it to `act` before
+    the next step.
     """
 
     def __init__(self, plane: DataPlane, sites: list[Site]) -> None:
@@ -59,7 +60,8 @@ class Devices:
             else Custom(plane, policy, self.outlook, sites)
         )
         if model.arrivals.rounds and model.protocol and not (model.protocol.task or self.policy.outcome):
-            # A round waits for what the policy is told, and so the protocol's processes get its whole length.
+            # A round lasts until `policy.outcome` has been called for each task, at the task's end. Setting
+            # one that does nothing keeps the protocol's processes running until the last local task ends.
             self.policy.outcome = lambda task: None
         self._room = model.admission.places if model.admission else math.inf
         self.book, self.in_flight = Book(plane.ledger), 0
@@ -108,7 +110,8 @@ class Devices:
         dropped."""
         task.sent, task.server, task.cell = 1, server, task.station
         task.offer, task.price = offer, offer.price
-        # A real client has no device number, and its request has already arrived.
+        # A real client of the live server, whose device is -1, skips the handshake: its request has already
+        # arrived.
         if not self.handshake or server == self._cloud or task.device < 0:
             site = self._sites[server]
             if site.load >= self._room and not self.handshake and server != self._cloud:
@@ -205,8 +208,8 @@ class Devices:
         self._end(task, self._clock.now)
 
     def _give_up(self, task: Task, lost: float) -> None:
-        """Ends a failed offload: frees the task's admission slot, and records the seconds `lost` so far as
-        overhead."""
+        """Ends a failed offload: takes the task off its place's load, and records the seconds `lost` so far
+        as overhead."""
         if task.admitted:
             self._sites[task.server].release(task, finished=False)
         if not math.isnan(task.edge_delay):
@@ -228,7 +231,8 @@ class Devices:
         self._run_locally(task, status)
 
     def _run_locally(self, task: Task, status: int) -> None:
-        """Runs a task on its device. That CPU is first come, first served, so the end is known at once."""
+        """Runs a task on its device, and ends it with `status` unless it is dropped at its deadline. The
+        device's CPU is first come, first served, so the end is known at once."""
         now, free, patience = self._clock.now, self.outlook.cpu_free, self._patience[task.program]
         queues = self._queues and task.device >= 0
         lost, wait = now - task.arrival, max(free[task.device] - now, 0.0) if queues else 0.0
@@ -257,7 +261,7 @@ class Devices:
             self.on_end(task)
         if task.ended:
             self._clock.at(self._clock.now, AT_ONCE, task.ended, when)
-            task.ended = None  # A policy may keep the task's record, which must not hold on to the clock.
+            task.ended = None  # A policy may keep the task's record, which must not refer to the clock.
         if self.policy.outcome:
             self.in_flight += 1
             self._clock.process(self._tell_policy(self.policy.outcome, task, when))

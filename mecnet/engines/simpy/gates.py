@@ -1,4 +1,5 @@
-"""What an upload must hold before it may start: its device's transmitter, and a channel of its station."""
+"""The resources that an upload must acquire before it starts: its device's transmitter, and a channel of its
+station."""
 
 from collections import OrderedDict, defaultdict
 from collections.abc import Callable
@@ -24,8 +25,8 @@ class Gate:
         self._waiting: OrderedDict[Task, tuple[Moment, float]] = OrderedDict()
 
     def request(self, task: Task) -> Moment | None:
-        """Asks for the resource. Returns None if the task has got it at once, and otherwise the event of its
-        getting it."""
+        """Asks for the resource. Returns None if the task gets it at once, and otherwise an event that
+        happens when the task gets it."""
         if len(self.holders) < self._room:
             self.holders.add(task)
             return None
@@ -47,7 +48,8 @@ class Gate:
 
 
 class Channels:
-    """The stations' upload channels. Each station has `count`."""
+    """The stations' upload channels. Each station has `count`, and an upload must queue for one if all are in
+    use."""
 
     def __init__(self, clock: Clock, count: int) -> None:
         self._gates: defaultdict[int, Gate] = defaultdict(lambda: Gate(clock, count, self._waited))
@@ -77,11 +79,14 @@ class Transmitters:
         self._patience: list[float] = equipment.patience.tolist()
         self._gates: defaultdict[int, Gate] = defaultdict(lambda: Gate(clock, 1, self._waited))
         self._expected_end: dict[int, float] = {}
-        """By device whose transmitter is held, when that upload is expected to end."""
+        """For each device whose transmitter is in use, the time at which the upload that uses it is expected
+        to end."""
         self._access = access.seconds if (access := equipment.model.access_delay) else 0.0
         self._announced: dict[Task, float] = {}
         self._coming: defaultdict[int, tuple[float, float]] = defaultdict(lambda: (0.0, 0.0))
-        """By device, the expected seconds of the uploads that wait for access, and when the last will end."""
+        """For each device, two values about its uploads that are still in NR's access delay: the total
+        seconds for which they are expected to use the transmitter, and the time at which the last is expected
+        to end."""
 
     def _span(self, task: Task, start: float) -> float:
         """How long an upload that gets the transmitter at `start` is expected to hold it."""
@@ -89,7 +94,8 @@ class Transmitters:
         return max(min(span, task.arrival + self._patience[task.program] - start), 0.0)
 
     def announce(self, task: Task) -> None:
-        """Notes an upload that will ask for the transmitter once it has waited for access."""
+        """Notes an upload that is starting NR's access delay and will then ask for the transmitter, so that
+        `wait` includes it."""
         start = self._clock.now + self._access + self.wait(task.device)
         span = self._announced[task] = self._span(task, start)
         self._coming[task.device] = self._coming[task.device][0] + span, start + span
@@ -113,7 +119,8 @@ class Transmitters:
         return turn
 
     def wait(self, device: int) -> float:
-        """How long a task would now wait for a device's transmitter, after any wait for access."""
+        """Returns the seconds that a task arising now should expect to queue for a device's transmitter, not
+        counting NR's access delay."""
         wait = self.free[device] - self._clock.now
         if self._access:
             (seconds, end), asks = self._coming[device], self._clock.now + self._access

@@ -13,8 +13,8 @@ _serials = count()
 
 
 class Heap(Generic[T]):
-    """A heap whose removed entries stay in `entries` until they reach the top. `entries[0]` is always
-    live."""
+    """A min-heap with lazy deletion: a removed entry may stay in `entries` until it reaches the top.
+    `entries[0]` is never a removed entry, and `size` does not count them."""
 
     def __init__(self) -> None:
         self.entries: list[Entry] = []
@@ -35,7 +35,7 @@ class Heap(Generic[T]):
             heapify(entries)
 
     def shift(self, by: float) -> None:
-        """Adds to every key."""
+        """Adds `by` to every entry's key."""
         for entry in self.entries:
             entry[0] += by
 

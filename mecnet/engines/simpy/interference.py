@@ -1,5 +1,5 @@
-"""The uplinks of cells that interfere. One server handles all uploads, since each one changes every other's
-rate."""
+"""The uplinks of cells that interfere. One server handles all uploads, since each upload changes the rates of
+all the others."""
 
 import math
 from dataclasses import dataclass
@@ -32,8 +32,8 @@ class _Cell:
 
 
 class _Spectrum(Server):
-    """The band that all cells use, as one server. Each job's owner is a task, whose time, energy and SINR it
-    records."""
+    """The band that all cells use, as one server. Each job is an upload, whose `owner` is its task. When the
+    upload ends, the server records its lost time, energy and SINR in that task."""
 
     def __init__(self, plane: DataPlane, radio: RadioTable) -> None:
         equipment = plane.equipment
@@ -42,7 +42,8 @@ class _Spectrum(Server):
         self._air, self._gains = Air(equipment.stations, RateRule.of(radio)), plane.traffic.gains
         self._jobs: list[ServerJob] = []
         self._then = self._ahead = 0.0
-        """The clock at the last start or end, and what its rounding left out of the true time."""
+        """`_then` is the clock's time at the last start or end of an upload. `_ahead` is that time's rounding
+        error, so the exact time is their sum."""
         self._first, self._wait = 0, math.inf
         self._stale = False
         """Whether uploads have started at this instant that the rates do not yet allow for."""
@@ -125,8 +126,8 @@ class _Spectrum(Server):
 
 
 def _account(task: Task, ended: Ended, sent: float) -> None:
-    """Records an ended upload's SINR, energy and lost time in its task. `sent` is the share of its bits that
-    got through."""
+    """Records an ended upload's SINR and energy in its task, and adds the time lost to other uploads to
+    `channel_wait`. `sent` is the share of the upload's bits that got through."""
     task.sinr, task.upload_energy = ended.sinr, task.power * ended.on_air
     if abs(ended.spent - (alone := sent * task.band_time)) > GAIN * alone:
         task.channel_wait += ended.spent - alone

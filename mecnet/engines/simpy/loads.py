@@ -9,14 +9,15 @@ from mecnet.model.mechanisms.stations import Signalling
 
 
 class LoadReports:
-    """The loads that a station has reported. Each periodic announcement carries the load at that moment, and
-    with no period every change is sent."""
+    """The loads (tasks admitted and not yet computed) that a station has reported to devices. Each periodic
+    announcement carries the load at that moment. If announcements have no period, every change of load is
+    sent at once."""
 
     def __init__(self, clock: Clock, signalling: Signalling) -> None:
         self._clock, self._period = clock, signalling.period
         self._latency, self._loss = signalling.latency, signalling.loss
         self._reports: list[tuple[float, int]] = [(0.0, 0)]
-        """When each load was first sent, and the load."""
+        """The reports in order of sending, each as the time at which it was first sent and the load."""
         self._forgotten = 0
 
     def note(self, load: int, *, finished: bool) -> None:

@@ -30,7 +30,7 @@ class LocalCpus:
         self._clock, self._free, self._patience, self._on_done = clock, free, patience, on_done
         self._drops = min(patience) < math.inf
         self._alarms: dict[int, Moment] = {}
-        """By busy CPU, the end of the run in progress, which is the event's value."""
+        """For each busy CPU, the event of the end of the run in progress. The event's value is that run."""
         self._waiting: dict[int, OrderedDict[Piece, None]] = {}
 
     def submit(self, run: Piece) -> None:
@@ -68,7 +68,8 @@ class LocalCpus:
         return ran
 
     def due(self, run: Piece) -> float:
-        """Returns when the CPU that holds this run will finish the run in progress."""
+        """Returns the time at which the CPU that `run` is running on, or queued for, will finish the run that
+        it is now serving."""
         return self._alarms[self._cpu_of(run)].due
 
     def _cpu_of(self, run: Piece) -> int:

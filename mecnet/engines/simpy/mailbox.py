@@ -70,7 +70,7 @@ def snapshot(body: Any) -> Any:
     """Returns a deep copy of a message's body, so that the sender's later changes do not reach it."""
     try:
         return _copied(body)
-    except RecursionError:  # It contains itself.
+    except RecursionError:  # The body contains itself.
         return copy.deepcopy(body)
 
 
@@ -103,7 +103,7 @@ class _Listeners(list[Callable[[Any], None]]):
         super().append(callback)
         owner = getattr(callback, "__self__", None)
         if isinstance(owner, Condition):
-            if owner.callbacks is self:  # A condition listens to itself, to build its value.
+            if owner.callbacks is self:  # SimPy gives a condition a callback of its own, to build its value.
                 return
             if type(owner.callbacks) is list:
                 owner.callbacks = _Listeners()

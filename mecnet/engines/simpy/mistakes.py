@@ -40,8 +40,8 @@ def users_line(frames: Iterable[tuple[FrameType, int]]) -> str | None:
     """Returns the file, line and function of the last of these frames that is the user's code, not a
     library's.
 
-    A protocol may itself be installed as a library. Its file is then recognised as that of the first
-    generator or sharing rule among the frames.
+    A protocol may itself be installed as a library. The file of the first generator or `share_*` method among
+    the frames therefore counts as the user's, wherever it lies. Returns None if no frame is the user's.
     """
     line, own = None, None
     for frame, number in frames:
@@ -76,8 +76,8 @@ def first_line(method: Callable[..., object]) -> str:
 
 
 def located(error: Exception, now: float) -> ProtocolError | None:
-    """Returns the error as a `ProtocolError` that names the user's line, or None if it is one already or did
-    not pass through the user's code."""
+    """Returns the error as a `ProtocolError` that names the user's line, or None if the error is already a
+    `ProtocolError` or did not pass through the user's code."""
     if isinstance(error, ProtocolError):
         return None
     line, origin = users_line(traceback.walk_tb(error.__traceback__)), error

@@ -135,8 +135,8 @@ class Node:
 
 
 class Script(PromptProcess):
-    """The process that runs a user's generator for a node, which can receive messages from now on. `begin`
-    starts it.
+    """The process that runs a user's generator for a node. The node can receive messages as soon as this
+    object is made, and `begin` starts the generator.
 
     For a task, `on_return` is called with the node when the generator returns. After that, or after `stop`,
     messages to the task are discarded.

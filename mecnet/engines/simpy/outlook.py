@@ -32,20 +32,23 @@ class Outlook:
         self._routes, self._cloud = equipment.destinations, equipment.stations
         self._foresees_waits = equipment.device_queues or equipment.stretches
         self.rates: list[float] = []
-        """By route, the bits a second that devices expect of its links. It is set with the routing."""
+        """For each backhaul route, the rate in bits a second that devices expect of it. `SimpyPlane.reroute`
+        sets these."""
 
     def backlog(self, device: int) -> tuple[float, float]:
-        """How long a task would now wait for a device's CPU, and for its transmitter."""
+        """Returns the seconds that a task arising now would queue for a device's CPU, and those that it would
+        queue for the device's transmitter."""
         if self._transmitter_wait is None:
             return 0.0, 0.0
         for_cpu = self.cpu_free[device] - self._clock.now
         return for_cpu if for_cpu > 0.0 else 0.0, self._transmitter_wait(device)
 
     def home_offer(self, task: Task, unseen: bool = False) -> Offer | None:
-        """Returns the offer of the task's own station as its device knows it, or None. It also adjusts the
-        task's θ for the device's queues and the expected stretch.
+        """Returns the offer for a task's program at the task's own station, as its device knows it, or None.
+        It also adjusts the task's θ for the device's queues and the expected stretch.
 
-        With `unseen`, no station hears of a miss, and the journal counts nothing.
+        With `unseen`, the look-up leaves no trace outside the task: no station hears of a miss, and the
+        journal counts nothing.
         """
         if task.upload_time + task.download_time == math.inf:
             return None

@@ -32,10 +32,11 @@ from mecnet.workload.arrivals import Traffic
 from mecnet.workload.tasks import Tasks
 
 _STEPS = 64
-"""The number of events between two checks of whether the `Book` should hand its tasks to the ledger."""
+"""The number of events between two checks of whether enough tasks have collected in the `Book` to be passed
+to the `Ledger`."""
 MANY_LINES = 20_000
-"""Once the journal has this many lines, an empty block of records is yielded, so that the caller empties the
-journal."""
+"""Once this many messages, metric readings and transport blocks are logged in the journal, an empty block of
+records is yielded, so that the caller empties the journal."""
 
 
 class SimpyPlane(DataPlane):
@@ -51,7 +52,8 @@ class SimpyPlane(DataPlane):
         self.watchdog = Watchdog(self) if equipment.model.protocol else None
         self.post = Post(self, self.watchdog.note_call) if self.watchdog else None
         self.on_pause: list[Callable[[], None]] = []
-        """Each is called whenever the ledger has been given tasks."""
+        """Functions that are called each time that a batch of tasks has been passed to the ledger during the
+        emulation."""
         steered = equipment.model.protocol and equipment.model.protocol.task
         self.devices = Steering(self, self.sites) if steered else Devices(self, self.sites)
         self.reroute(equipment.routing)
@@ -122,7 +124,8 @@ class SimpyPlane(DataPlane):
         return HeardTasks(time, program.astype(np.int64), request > 0, probability)
 
     def start_stream(self) -> Callable[[], object]:
-        """Starts the traffic's stream, and returns a test of whether more tasks are to come."""
+        """Starts the processes that give the stream's tasks to their devices, and returns a function that
+        says whether more tasks are to come."""
         if self.equipment.model.arrivals.closed:
             loop = ClosedLoop(
                 self.clock, Supply(self.traffic), self.devices, self.equipment.scenario.duration

@@ -38,8 +38,8 @@ _brief.maxother = _brief.maxstring = 10 * _PRINTED
 
 
 class Post:
-    """Carries the messages of a user's protocol. `scripts` has the nodes that can receive them. Once `open`
-    is false, nothing more is sent or recorded."""
+    """Carries the messages of a user's protocol. `scripts` has the process of each node that can receive
+    messages, by the node's address. Once `open` is false, nothing more is sent or recorded."""
 
     def __init__(self, plane: "SimpyPlane", note_call: Callable[[], None]) -> None:
         self.note_call = note_call
@@ -147,8 +147,8 @@ class Post:
         return not self._is_lost(node, self._loss_up) and self._sites[station].up
 
     def _upload(self, node: Node, carrier: Task, link: DeviceLink, bits: float) -> Steps:
-        """Uploads a message's bits in the same way as a task's. Its energy is first recorded as if it had the
-        band to itself, and corrected when it ends."""
+        """Uploads a message's bits in the same way as a task's. The energy is first recorded as if the
+        message had the band to itself, and corrected when the upload ends."""
         plane, devices = self._plane, self._plane.devices
 
         def time_alone() -> float:

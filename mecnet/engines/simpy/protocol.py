@@ -17,7 +17,8 @@ from mecnet.model.setup import Message
 
 
 class Handshake:
-    """Carries the messages between devices and stations. The cloud needs none, and takes every task."""
+    """Carries the built-in control protocol's messages between devices and stations. The cloud needs no
+    messages, and admits every task."""
 
     def __init__(self, plane: DataPlane, settings: Signalling, sites: list[Site]) -> None:
         self._clock, self._journal, self._settings, self._sites = plane.clock, plane.journal, settings, sites
@@ -59,7 +60,8 @@ class Handshake:
         return site.load_reports.heard(key, self._last_heard(task, site)[0])
 
     def lost(self, task: Task, number: int) -> bool:
-        """Whether a task's message of this number is lost."""
+        """Whether one of a task's messages to a station is lost. `number` is a request's attempt, counted
+        from 0, or `MISS_REPORT`."""
         loss = self._settings.request_loss
         return bool(loss and chance(int(task.tie * KEYS), number) < loss)
 

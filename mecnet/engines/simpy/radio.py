@@ -1,4 +1,5 @@
-"""The air: uploads and downloads, on a band of the device's own or on one that its cell shares."""
+"""Uploads and downloads over the radio, on a band dedicated to the device or on a band that its cell
+shares."""
 
 import math
 from bisect import bisect_right
@@ -18,7 +19,8 @@ from mecnet.workload.radio import rate_table
 
 
 class Metered(Protocol):
-    """Counts the time for which it is `busy` within a `window`."""
+    """The interface of a CPU or a band whose utilisation is measured. `busy` is its busy seconds within the
+    time span `window`, and `count_to` brings that up to date."""
 
     busy: float
     window: tuple[float, float]
@@ -51,8 +53,8 @@ class Uplink:
         return 0.0
 
     def downlink_start(self, cell: int) -> float:
-        """Returns the time at which a cell can next start to send a result. It is now, except under a slot
-        pattern."""
+        """Returns the time at which a cell can next start to send a result. That is the present time, except
+        on the slotted link, where a result waits for a downlink slot."""
         return self._clock.now
 
 
@@ -117,7 +119,7 @@ def uplink_of(plane: DataPlane, sites: list[Site]) -> Uplink:
 
         return RuledUplink(plane, model.uplink.link)
     if model.uplink and model.interference:
-        # It brings numba with it, which no other run of this engine waits for.
+        # This module is imported late because it imports numba, which is slow to load.
         from mecnet.engines.simpy.interference import InterferingUplink
 
         return InterferingUplink(plane, model.uplink.link)
@@ -125,8 +127,8 @@ def uplink_of(plane: DataPlane, sites: list[Site]) -> Uplink:
 
 
 class Downlink:
-    """Sends results to devices, from the station that each is now at. `bands` has a server for each cell if
-    downloads share a band, and is otherwise empty."""
+    """Sends results to devices, each from the station that its device is now at. `bands` has a server for
+    each cell if downloads share a band, and is otherwise empty."""
 
     def __init__(self, plane: DataPlane, uplink: Uplink) -> None:
         self._clock, self._start, equipment = plane.clock, uplink.downlink_start, plane.equipment

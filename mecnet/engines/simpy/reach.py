@@ -29,7 +29,7 @@ class Reach(dict[int, dict[str, tuple[int, int]]]):
         return self[station]
 
     def fault(self, station: int, place: object) -> str:
-        """Says why a station's tasks cannot run at a place."""
+        """Returns the error message that says why a station's tasks cannot run at `place`."""
         within = list(self[station])
         if not isinstance(place, str):
             return f"the place must be a name, such as 'local', task.station or option.name, not {place!r}"

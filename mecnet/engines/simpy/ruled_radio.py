@@ -1,4 +1,5 @@
-"""Uplinks under a user's `share_uplink`: shared in time or in frequency, and quiet or interfering."""
+"""Uplinks under a user's `share_uplink`: shared in time or in frequency, with or without interference between
+cells."""
 
 import math
 from dataclasses import dataclass
@@ -21,11 +22,11 @@ from mecnet.scenario.schema import RadioTable
 
 @dataclass(slots=True)
 class _Sender:
-    """An upload's state on a band that a user's rule divides: its `share` of the band, and the fraction of
-    time that it `sends`.
+    """An upload's state on a band that a user's `share_uplink` divides: its `share` of the band, and the
+    fraction of the time in which it `sends`.
 
-    `spent` is its seconds so far, `on_air` those in which it sent, and `met` the time integral of the noise
-    and interference.
+    `gains` is its power over the noise at the other stations. `spent` is its seconds so far, `on_air` the
+    seconds in which it sent, and `met` the time integral of the noise and interference at its station.
     """
 
     gains: Floats | float = 0.0
@@ -40,9 +41,9 @@ class RuledBand(RuledServer):
     """A cell's band, which a user's `share_uplink` divides. A job's amount is its time alone on the band, and
     powers are multiples of the noise.
 
-    If the band is shared in time, an upload with share x sends for that fraction of the time. In frequency it
-    sends all the time, with all its power in that fraction of the band, so at 1/x times its SINR, but never
-    faster than on the whole band.
+    If the band is shared in time, an upload with share x sends for that fraction of the time. If the band is
+    shared in frequency, the upload sends all the time, with all its power in the fraction x of the band. Its
+    SINR is then multiplied by 1/x, but its rate is capped at its rate on the whole band.
     """
 
     method = "share_uplink"

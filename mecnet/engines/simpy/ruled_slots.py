@@ -1,4 +1,4 @@
-"""The slotted uplink under a user's `share_uplink`, which takes the scheduler's place."""
+"""The slotted uplink under a user's `share_uplink`, which replaces the built-in scheduler of grants."""
 
 import math
 from dataclasses import dataclass
@@ -18,16 +18,18 @@ from mecnet.model.jobs import BandView, JobView
 from mecnet.workload.slotted import SlottedLink
 
 PATIENCE = 10.0
-"""A rule that has given no share for so many seconds is not asked again until something changes."""
+"""Once a user's `share_uplink` has given no resource blocks for this many emulated seconds, it is no longer
+called in every slot. That resumes when an upload joins or leaves, or at `reshare`."""
 _set = object.__setattr__
 
 
 @dataclass(slots=True)
 class _Claim:
-    """An upload's view for the rule, with the resource blocks that it has `wanted` and is `allowed` in the
-    present slot.
+    """An upload's state in a cell that a user's `share_uplink` divides.
 
-    `owed` is the fraction of a resource block that it is due but has lost to rounding.
+    `view` is what `share_uplink` is shown, and `number` orders the uploads by when they joined. `wanted` is
+    the resource blocks that the upload could use in the present slot, and `allowed` those that it has been
+    given. `owed` carries to later slots the fraction of a resource block that rounding has cost the upload.
     """
 
     view: JobView
@@ -42,7 +44,7 @@ class RuledCell(SlottedCell):
     device that can be given a grant.
 
     Shares are of the resource blocks left after retransmissions and configured grants. If some jobs cannot
-    use all of their share, the rule is called again to divide the rest among the others.
+    use all of their share, `share_uplink` is called again to divide the rest among the others.
     """
 
     def __init__(
@@ -51,7 +53,8 @@ class RuledCell(SlottedCell):
         super().__init__(plane, station, link, keys)
         self._rule, self._claims = SharingRule(plane, "share_uplink", station), dict[int, _Claim]()
         self._joined, self._idle_since = 0, NEVER
-        """How many uploads have joined, and the slot since which the rule has given no share."""
+        """`_joined` counts the uploads so far. `_idle_since` is the slot since which `share_uplink` has given
+        no resource blocks, or `NEVER` if it is giving some."""
 
     def submit(self, task: Task) -> Upload:
         self.reshare()

@@ -30,8 +30,8 @@ _DONE = frozenset({LOCAL, EDGE, CLOUD})
 
 
 class Piece(Task):
-    """The engine's state of one `task.run`. It is a `Task` with its own cycles, bits and times, and with its
-    task's number and arrival."""
+    """The engine's state of a run, the piece of work that one call of `task.run` starts. It is a `Task` with
+    the run's cycles, bits and times, but with the whole task's number and arrival time."""
 
     __slots__ = (
         "completes", "cycles", "download_alone", "end", "event", "loudness", "own_power", "reason",
@@ -45,8 +45,8 @@ class Piece(Task):
     """Whether the run's cycles, bits, speed or power may differ from its task's."""
 
     def __init__(self, task: Task, now: float, server: int, route: int, tag: object) -> None:
-        """Makes a run of the whole task. It does not call `Task.__init__`, which would double the time that
-        it takes."""
+        """Makes a run of the whole task. It does not call `Task.__init__`, which would make this constructor
+        twice as slow."""
         self.number, self.station, self.device = task.number, task.station, task.device
         self.program, self.arrival, self.round = task.program, task.arrival, task.round
         self.theta, self.tie, self.hit = task.theta, task.tie, task.hit
@@ -69,8 +69,8 @@ class Piece(Task):
         self.admitted = self.completes = self.own_power = self.revised = False
 
     def take_share(self, share: float) -> None:
-        """Scales the run's cycles, bits, times and energy to a share of its task, and leaves out any access
-        delay. An upload time that is infinite for lack of coverage stays so."""
+        """Scales the run's cycles, bits, times and energy to a share of its task, and leaves NR's access
+        delay out of the upload time. An upload time that is infinite for lack of coverage stays infinite."""
         self.share, self.revised = share, True
         self.workload, self.input, self.output = (
             share * self.workload,
@@ -195,7 +195,7 @@ class RunView:
 
 
 class Run(RunView, Moment):
-    """The event that a run has ended, whether or not it is done. The event and its value both have:
+    """The event of a run's end, whether the run succeeded or failed. The event and its value both have:
 
     Attributes:
         place, share, tag: As they were given to `task.run`.
@@ -206,7 +206,7 @@ class Run(RunView, Moment):
         energy: The device's joules for it; None if the scenario does not give them.
         cycles, payment: The cycles that it used, and what it paid.
 
-    The last four are None while it is in progress.
+    `delay`, `energy`, `cycles` and `payment` are None while the run is in progress.
 
     >>> import mecnet
     >>> class Impatient:
@@ -220,5 +220,5 @@ class Run(RunView, Moment):
     (False, 'cancelled', 0.5)
     """
 
-    __init__ = object.__init__  # One is made for every task, so `TaskNode.run` fills it in without a call.
+    __init__ = object.__init__  # `TaskNode.run` sets the attributes itself, to save a call for each run.
     _steering: "Steering"

@@ -17,8 +17,8 @@ from mecnet.speedup import ONE_CORE, Speedup
 
 
 class _Paces(dict[int, tuple[float, float]]):
-    """A cache for one CPU's speed-up curve. It maps the number of jobs present to each job's slowdown and the
-    share of the server that is busy."""
+    """A cache for one CPU's speed-up curve. It maps the number of jobs present to a pair: the seconds that a
+    running job needs for one core-second of work, and the share of the server that is busy."""
 
     def __init__(self, speedup: Speedup) -> None:
         self._speedup = speedup
@@ -36,8 +36,8 @@ class ServerJob(Moment):
     """A job at a server: an amount of cycles, bits or seconds. As an event, it happens when the job is done,
     and its value is the time that it spent in the server.
 
-    Only the server's rule looks at its `owner`. `number` breaks ties. `left`, the amount still to do, is up
-    to date once the job has been cancelled.
+    `owner` is the task that the job belongs to, for servers that need its details. `number` orders jobs that
+    finish at the same time. `left`, the amount still to do, is up to date once the job has been cancelled.
     """
 
     entry: Entry
@@ -72,8 +72,8 @@ class Server(Sleeper):
     period, so that a short job keeps its precision late in a run. `busy` is the busy time within `window`,
     and `early_busy` that before it.
 
-    For another rule, a subclass overrides `_admit` and `_remove`. If its jobs run at different rates, it
-    derives from `PacedServer`.
+    For another service discipline, a subclass overrides `_admit` and `_remove`. A server whose jobs run at
+    different rates derives from `PacedServer`.
     """
 
     def __init__(
@@ -179,7 +179,8 @@ class Server(Sleeper):
         return job
 
     def _look_ahead(self, now: float) -> None:
-        """After any change, sets the time at which the process is to wake."""
+        """Updates the jobs' rate and the busy share after any change of jobs or speed, and sets the server's
+        process to wake when the next job is done."""
         self._crowding, share = self._paces[self.present]
         if share != self._share:
             self._count_busy(share)
@@ -208,8 +209,8 @@ class Server(Sleeper):
 
 
 class RankedServer(Server):
-    """A preemptive server that runs at most `speedup.concurrency` jobs at once: those of least `rank`, or if
-    that is None, those with least work left.
+    """A preemptive server that runs at most `speedup.concurrency` jobs at once: those for whose `owner` the
+    function `rank` is least, or if `rank` is None, those with least work left.
 
     A preempted job keeps its progress, and ties go to the job that joined first.
     """
@@ -313,8 +314,9 @@ class DividedBand(PacedServer):
     on the whole band.
 
     `rate` gives the whole band's rate at an SINR, and each job's owner has a `sinr`. A device puts all its
-    power into its own part, so each of n uploads has n times its SINR on an n-th of the band. Rates are
-    capped at the rate alone, which NR's rate steps could otherwise exceed on a fraction of a resource block.
+    power into its part of the band, so each of n uploads has n times its SINR on an n-th of the band. Rates
+    are capped at the rate alone, which NR's rate steps could otherwise exceed on a fraction of a resource
+    block.
     """
 
     def __init__(

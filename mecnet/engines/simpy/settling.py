@@ -8,12 +8,13 @@ from mecnet.engines.simpy.task import Task, copy_of
 from mecnet.model.records import CANCELLED, CUT_OFF, DONE, DROPPED, LOCAL, NOWHERE, SPLIT, TURNED_AWAY
 
 WHOLE = 1 - 1e-9
-"""Shares that add up to this much are the whole task, whatever their rounding."""
+"""Runs whose shares add up to at least this have done the whole task. It is just under 1 to allow for
+rounding."""
 
 
 def _completion(runs: list[Piece]) -> tuple[int, Piece | None]:
-    """Returns a task's status, and the run that completed it. The status is `SPLIT` only if no single place
-    did all the work."""
+    """Returns a task's status, and the run that completed the task. The status is `SPLIT` if the work was all
+    done, but not at any single place. If it was not all done, the result is `DROPPED` and None."""
     by_place: dict[int, float] = {}
     total, last = 0.0, None
     for run in sorted(runs, key=attrgetter("end")):
@@ -50,7 +51,8 @@ def _take_upload(task: Task, run: Piece) -> None:
 
 def settle(drawn: Task, runs: list[Piece], now: float, deadline: float | None) -> Task:
     """Returns a copy of a task with its outcome filled in from its runs, which have all ended. The task ended
-    `now`, and `deadline` is its delay if it was stopped at its deadline."""
+    at the time `now`. If it was stopped at its deadline, `deadline` is the seconds that it was allowed, and
+    otherwise None."""
     task, (status, completing) = copy_of(drawn, drawn.theta), _completion(runs)
     task.status, task.hit, task.price, task.download_time = status, drawn.hit, drawn.price, 0.0
     if not runs:
@@ -89,7 +91,7 @@ def settle(drawn: Task, runs: list[Piece], now: float, deadline: float | None) -
         task.transfer_time = task.download_time = math.nan
     elif status in (LOCAL, DROPPED):
         if not sent.revised:
-            _take_upload(task, sent)  # A measured link revises it, and so do slots.
+            _take_upload(task, sent)  # On a measured or slotted link, the time differs from the drawn one.
         if status == DROPPED:
             task.overhead = max(task.delay - task.device_wait - task.channel_wait, 0.0)
         elif failed:

@@ -1,4 +1,5 @@
-"""Servers whose jobs run at the shares that a user's rule gives them, at O(n) an event."""
+"""Servers whose jobs run at the shares that a user's sharing rule, `share_cpu` or `share_uplink`, gives them.
+An event costs O(n) for n jobs."""
 
 import math
 import reprlib
@@ -17,14 +18,16 @@ from mecnet.errors import InputError
 from mecnet.model.jobs import BandView, CpuView, JobView
 
 ROUNDING = 1e-6
-"""A rule's shares may exceed their limits by this much, as those from a solver or in single precision do."""
+"""The tolerance by which the shares from a user's `share_cpu` or `share_uplink` may exceed their limits, as
+shares from a solver or in single precision do."""
 
 _set, _NUMBERS = object.__setattr__, (float, int, Real, np.bool_)
 
 
 def checked_shares(answer: Any, jobs: Sequence[JobView], most: int) -> list[float]:
     """Returns the answer of a user's `share_cpu` or `share_uplink` as a share for each job, or raises
-    `InputError` with what is wrong with it."""
+    `InputError` that says what is wrong with the answer. Each share must be from 0 to 1, and their sum at
+    most `most`."""
     if isinstance(answer, Mapping):
         if strangers := answer.keys() - jobs:
             raise InputError(f"returned a share for {reprlib.repr(strangers.pop())}, which is not in jobs")
@@ -57,7 +60,8 @@ class SharingRule:
         self._asking = False
 
     def fields(self, task: Task) -> dict[str, Any]:
-        """The fields of the `JobView` of a task that joins now, apart from its amounts."""
+        """Returns the fields of the `JobView` for a task that joins a CPU or band now, apart from `amount`,
+        `left` and `rate`."""
         fields = {"joined": self._clock.now, "device": task.device, "tag": task.tag}
         if task.program >= 0:
             fields["program"] = self._programs[task.program]
@@ -104,7 +108,8 @@ class RuledServer(PacedServer):
         self._station = self._rule.station
         self._views: dict[ServerJob, JobView] = {}
         self._sizes: dict[ServerJob, float] = {}
-        """Each job's amount in the server's own unit."""
+        """Each job's full size in the unit of `job.left`: cycles at a CPU, and on a band the seconds that it
+        would take alone."""
         self._jobs = self._views
 
     def reshare(self) -> None:
@@ -150,7 +155,8 @@ class RuledServer(PacedServer):
         super()._catch_up(now)
 
     def _time_to_first(self) -> float:
-        # A job that is all but done ends before the rule is asked, which could otherwise strand it.
+        # A job within rounding error of its end finishes before the user's rule is asked. Otherwise the rule
+        # could give it no share, and it would wait for ever.
         blur = 4 * TICK * self._clock.now
         done = [j for j, size in self._sizes.items() if j.pace and j.left <= SLIVER * size + blur * j.pace]
         if done:

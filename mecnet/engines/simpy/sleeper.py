@@ -21,7 +21,8 @@ class Sleeper(ABC):
         self.due = math.inf
         self._clock, self._priority = clock, priority
         self._alarm: Moment | None = Moment(clock)
-        """What the process waits for; None while it is awake, or has been interrupted."""
+        """The event that the process is waiting for. It is None while the process is awake or has been
+        interrupted."""
         self._process = clock.process(self._live())
         clock.on_restart.append(self._shift)
 

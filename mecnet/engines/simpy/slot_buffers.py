@@ -1,5 +1,5 @@
-"""Compiled code for a device's side of the slotted uplink: its buffer, its requests, and where each upload's
-time went."""
+"""Compiled code for a device's side of the slotted uplink: its transmit buffer, its scheduling requests, and
+the breakdown of each upload's delay by cause."""
 
 import math
 from typing import Any
@@ -9,8 +9,8 @@ from mecnet.engines.simpy.slot_state import NEVER, NONE, CellState
 from mecnet.scenario.slots import ON_TIME
 
 STALE = -2
-"""The value of a buffer's `measured` that matches no fade, so that its SINR, largest block and rank are
-worked out again."""
+"""A value for a buffer's field `measured` that is the number of no fading interval. Setting it has the
+device's SINR, largest transport block and scheduling rank worked out again."""
 
 
 @inlined
@@ -49,7 +49,7 @@ def _ask(state: CellState, buffer: Any, now: float) -> None:
     unsent uploads.
 
     It is called when the device has no transport block coming whose buffer status report could tell the
-    station of them.
+    station of those uploads.
     """
     cell, row = state.cell[0], buffer.head
     buffer.asking, buffer.grant_from = 1, NEVER
@@ -109,7 +109,8 @@ def join(
     """
     cell, buffer, upload = state.cell[0], state.buffers[buffer_row], state.uploads[row]
     upload.buffer, upload.task, upload.number, upload.offset = buffer_row, task, buffer.joined, offset
-    # Runs and messages go by the fluid link's coverage, whose edge may lie a hair below the lowest scheme's.
+    # A protocol's runs and messages have coverage by the test of the unslotted NR link, which may pass an SNR
+    # just too low for the lowest scheme on one resource block. The SNR is raised to that minimum.
     upload.snr = max(snr, cell.least[0] / cell.blocks * (1 + 1e-9))
     upload.unsent, upload.ready = math.ceil(bits * (1 - 1e-13)), min(now, first_slot(cell, now))
     upload.reported = upload.known_from = upload.turn = NEVER
@@ -161,13 +162,13 @@ def give_up(state: CellState, row: int, now: float) -> int:
 def account(state: CellState, row: int, until: float) -> tuple[float, ...]:
     """Splits an upload's time up to `until` into its causes, in slots. Returns, in order:
 
-    - the waits for an occasion, for grants and for retransmissions;
+    - the waits for a periodic chance to request or send, for grants and for retransmissions;
     - the air time, and the time lost to other uploads;
     - the time after its last transport block;
     - the slots in which its device transmitted for it, and the resource blocks that it used.
 
-    The parts are added up before they have passed, and can overlap where a block carries two uploads. Each
-    part is therefore capped, so that their sum is the time that really passed.
+    Waits are counted in advance, and can overlap where a transport block carries two uploads. Each
+    cause's part is therefore capped, so that the parts add up to the time that really passed.
     """
     upload = state.uploads[row]
     end = until if upload.unsent or upload.failed else min(until, upload.last + 1)
@@ -209,8 +210,8 @@ def report(state: CellState, buffer: Any) -> None:
 
 @inlined
 def hear(state: CellState, buffer: Any, reports: int) -> None:
-    """Marks a buffer's first `reports` uploads as known to the station, since the block that reported them
-    has got through."""
+    """Marks as known to the station those unsent uploads that were among the first `reports` ever to join a
+    buffer. It is called when the transport block whose buffer status report covered them has got through."""
     cell, row = state.cell[0], buffer.tail
     while row != NONE and state.uploads[row].unsent and state.uploads[row].known_from == NEVER:
         upload = state.uploads[row]

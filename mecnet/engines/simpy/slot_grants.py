@@ -1,5 +1,5 @@
 """Compiled code for the station's side of the slotted uplink: which devices send in a slot, and what their
-blocks carry.
+transport blocks carry.
 
 A slot costs time in proportion to the number of devices that have uploads.
 """
@@ -18,8 +18,8 @@ MEMORY = 0.1
 """The time constant in seconds of the average of a device's throughput, which proportional-fair scheduling
 uses."""
 _STEPS = 1e8
-"""Proportional-fair ranks are logarithms rounded to one over this, so that rounding error does not break
-ties."""
+"""A proportional-fair rank, which is a logarithm, is multiplied by this and rounded to an integer, so that
+floating-point error does not decide between equal ranks."""
 _chance = inlined(losses.chance)
 
 
@@ -53,8 +53,8 @@ def _narrowest(state: CellState, sinr: float, bits: float) -> tuple[int, int]:
 
 @called
 def _measure(state: CellState, buffer: Any) -> None:
-    """Works out a device's SINR, largest block and scheduling rank, from its first upload's link and the
-    present fade. The least rank is served first."""
+    """Sets a device's SINR, the bits of its largest transport block and its scheduling rank in its `buffer`,
+    from the SNR of its first unsent upload and the present fading. The least rank is served first."""
     cell, buffer.sinr = state.cell[0], state.uploads[buffer.head].snr
     if cell.coherence:
         buffer.sinr *= -math.log(_chance(buffer.fading_key, cell.fade))
@@ -63,7 +63,7 @@ def _measure(state: CellState, buffer: Any) -> None:
         buffer.rank = 0.0
     elif cell.scheduler == MAX_RATE:
         buffer.rank = -buffer.best
-    else:  # All devices' recent bits age alike, so a rank holds until its device sends.
+    else:  # All devices' average throughputs decay alike, so the passing of time changes no rank.
         fair = max(buffer.recent - math.log(max(buffer.best, 1.0)), -1e6)
         buffer.rank = round(fair * _STEPS)
 
@@ -97,7 +97,7 @@ def _log(state: CellState, device: int, task: int, width: int, size: int, kind: 
 @called
 def _transmit(state: CellState, block: Any, resent: bool) -> None:
     """Sends a transport block, draws whether it fails, and updates the uploads in it. `block` is the first
-    unused row of `state.failed`, which is kept if the block fails."""
+    unused row of `state.failed`, and that row joins the list of failed blocks if the transmission fails."""
     cell, buffer = state.cell[0], state.buffers[block.buffer]
     cell.free, buffer.sent_in = cell.free - block.width, cell.slot
     failed = _chance(buffer.failure_key, cell.slot) < cell.bler
@@ -128,10 +128,11 @@ def _transmit(state: CellState, block: Any, resent: bool) -> None:
 
 @called
 def _send(state: CellState, row: int, free: int) -> None:
-    """Sends a buffer's next block, on the fewest resource blocks that hold the bits to be granted.
+    """Sends the next transport block from the buffer in `row`, on the fewest resource blocks that hold the
+    bits to be granted.
 
-    If the `free` resource blocks are too few, it sends the largest block that fits them, and keeps its turn
-    with the scheduler.
+    If the `free` resource blocks are too few, the device sends the largest transport block that fits them,
+    and keeps its position in the scheduler's order among equal ranks.
     """
     cell, buffer, block = state.cell[0], state.buffers[row], state.failed[state.cell[0].failed]
     if buffer.measured != cell.fade:
@@ -153,7 +154,8 @@ def _send(state: CellState, row: int, free: int) -> None:
     while buffer.sent < block.end_bit:
         upload = state.uploads[buffer.head]
         bits = min(upload.unsent, block.end_bit - buffer.sent)
-        # The part of the block that it would have had alone, and does not get, is lost to others.
+        # `got` is the fraction that the upload sends of the bits that it would have sent with the band to
+        # itself. The remaining fraction of the slot's span counts as time lost to other uploads.
         got = bits / min(alone, upload.unsent)
         upload.air += got
         upload.others += max(cell.slot - upload.turn, 0) + (1 - got) * cell.span
@@ -301,8 +303,8 @@ def _is_cramped(state: CellState) -> bool:
 
 @compiled
 def play(state: CellState, slot: int, horizon: float, log_round: int) -> tuple[int, int, int, bool]:
-    """Simulates `slot` and the busy slots after it. It stops at the slot `horizon`, or sooner if an upload
-    ends or the log or the table of failed blocks is nearly full.
+    """Simulates `slot` and the later slots in which something happens. It stops before the slot `horizon`, or
+    sooner if an upload ends or the log or the table of failed blocks is nearly full.
 
     Returns the next slot to simulate, the number of uploads that ended, the number of lines logged, and
     whether the table of failed blocks must grow.
@@ -366,7 +368,8 @@ def slots_to_empty(state: CellState, row: int, stretch: float) -> float:
     """Estimates how many uplink slots a device needs to send all the bits in its buffer, ignoring fading.
 
     The device expects other uploads to slow it by the factor `stretch`. If its transport blocks fill only a
-    fraction w of the band, the factor is 1 + (stretch - 1)·w, as it is in θ.
+    fraction w of the band, the factor is 1 + (stretch - 1)·w. A task's θ allows for the stretch in the same
+    way.
     """
     buffer, blocks = state.buffers[row], state.cell[0].blocks
     if buffer.head == NONE:

@@ -31,13 +31,19 @@ CELL = _row(
     ("least", float, len(nr.BITS_PER_ELEMENT)),
     *((name, np.int16, MOST_SLOTS) for name in ("to_uplink", "since_uplink", "to_answer")),
 )
-"""The link's settings, with each scheme's `least` SINR and the pattern's steps, and then:
+"""The numpy type of a cell's settings and state.
 
+least: The lowest SINR of each modulation and coding scheme.
+to_uplink, since_uplink, to_answer: For each slot of the repeating pattern, the number of slots to the next
+    uplink slot, since the last one, and to the first that can be granted in response to it.
 origin: The time of slot 0, in seconds.
-slot, span, free, fade: The last slot played, its resource blocks that are left, and its draw of fading.
-turns: How many new blocks were as large as their devices could use.
-used: The resource blocks of all blocks between the times `warmup` and `end`.
-active, failed, ended, logged: The lengths of the lists of those names.
+slot, span, free: The last slot simulated, the slots from it to the next uplink slot, and its unused resource
+    blocks.
+fade: The number of the interval of constant fading in which that slot lies.
+turns: How many new transport blocks were sent without being cut short for lack of resource blocks.
+used: The resource blocks used between the times `warmup` and `end`, which are in seconds.
+active, failed, ended, logged: How many buffers have uploads, transport blocks await retransmission, uploads
+    have just ended, and rows of the log are in use.
 """
 
 BUFFER = _row(
@@ -45,36 +51,47 @@ BUFFER = _row(
     "offered_in measured turn",
     "unsent sent recent sinr best rank",
 )
-"""One device's uploads, first come, first served. The column `active` lists the buffers that have any.
+"""The numpy type of one device's transmit buffer, which sends its uploads first come, first served.
 
-place: Its place in that list.
-head, tail: Its first upload with unsent bits, and its last. `joined` counts all that it has had.
-asking, occasion: Whether it waits for a first block, and the slot in which it will ask or send that.
-grant_from: The first slot in which the station knows of a backlog here.
-sent_in, offered_in: The last slots in which it sent a block, and in which the scheduler came to it.
-unsent, sent: The bits that no block has carried yet, and those that some block has.
-turn, recent: The cell's `turns` at its last one, and the logarithm of its recent bits.
-sinr, best, rank: Its present SINR, its largest block and the scheduler's rank, as of the fade `measured`.
+active: A list for the whole cell, stored down this column: the rows of the buffers that have uploads.
+place: The buffer's index in that list.
+head, tail: The rows of its first upload with unsent bits, and of its last upload.
+joined: How many uploads have ever joined it.
+asking: Whether the device must still send a first transport block to tell the station of its backlog.
+occasion: The slot in which it will send a scheduling request, or a block under a configured grant.
+grant_from: The first slot in which the station can give it a grant.
+sent_in, offered_in: The last slots in which it sent a transport block, and in which the scheduler chose it.
+unsent, sent: The bits that no transport block has carried yet, and those that some block has.
+turn: The cell's count `turns` when this buffer last added to it. Among equal ranks, the least goes first.
+recent: The logarithm of the bits that it has sent, weighted exponentially towards the latest.
+sinr, best, rank: Its SINR, the bits of its largest transport block, and its rank with the scheduler, as
+    worked out in the fading interval `measured`.
 """
 
 UPLOAD = _row(
     "ended buffer before after number task reported known_from turn last failed",
     "ready snr offset unsent first_bit end_bit occasion others retransmissions air sending band",
 )
-"""A task's or a message's bits. The column `ended` lists those whose last block has just got through.
+"""The numpy type of one upload, of a task's or a message's bits.
 
-before, after: Its neighbours among its buffer's uploads that have not ended.
-reported, known_from: The slots that could answer the first report of it, and the first that got through.
-turn: The next slot in which it would have a block, if nothing else wanted the band.
-last, failed: The slot of its last block so far, and how many of its blocks must be sent again.
-first_bit, end_bit: Where its sent bits lie among those of its buffer.
-occasion, others, retransmissions, air: Parts of its time since it was `ready`. The rest is for grants.
-sending, band: The slots for which its device has sent for it, and the resource blocks that it has used.
+ended: A list for the whole cell, stored down this column: the rows of the uploads whose last
+    transport block has just got through.
+before, after: The rows of its neighbours among its buffer's uploads that have not ended.
+reported: The first slot that could be granted in response to the first buffer status report to include it.
+known_from: The first slot that can be granted in response to such a report that got through.
+turn: The next slot in which it would send a transport block, if nothing else wanted the band.
+last, failed: The slot of its last transport block so far, and how many of its blocks must be sent again.
+first_bit, end_bit: The range of its sent bits, counted among all the bits that its buffer has sent.
+occasion, others, retransmissions, air: The slots, since it joined the buffer at the time `ready`, that it
+    spent waiting for a periodic chance to request or send, lost to other uploads, lost to retransmissions,
+    and spent on the air. Any other time was spent waiting for grants.
+sending, band: The slots in which its device has transmitted for it, and the resource blocks that it has used.
 """
 
 BLOCK = _row("buffer task width size reports due", "first_bit end_bit")
-"""A transport block. Its buffer report covers the first `reports` uploads. If it failed, it can be resent
-from the slot `due`."""
+"""The numpy type of a transport block, which has `size` bits on `width` resource blocks. Its buffer status
+report covers the first `reports` uploads ever to join its buffer. If the block failed, it can be resent from
+the slot `due`."""
 
 
 class CellState(NamedTuple):

@@ -27,7 +27,7 @@ from mecnet.workload.identity import device_draws
 from mecnet.workload.slotted import SlottedLink
 
 _MOST_AHEAD = 10_000
-"""A cell plays up to so many slots in one step of the clock, if no other event comes between them."""
+"""The most slots that a cell simulates in one step of the clock, if no other event comes between them."""
 
 
 class Upload(Moment):
@@ -55,9 +55,10 @@ class SlottedCell(Sleeper):
         self._state = new_state(link, station, self.window)
         self._ahead = 0 if isinstance(plane.clock, PacedClock) else _MOST_AHEAD
         self._band_time = link.pattern.slot / (link.pattern.uplink_share * link.blocks)
-        """One resource block of one slot, in seconds of the whole uplink."""
+        """The seconds that the whole uplink takes, on average, to provide one resource block of one slot. It
+        converts resource blocks used into busy time."""
         self._origin, self._next = 0.0, NEVER
-        """The time of slot 0, and the next slot to play."""
+        """`_origin` is the time of slot 0 in seconds, and `_next` the next slot to simulate."""
         self._buffers: dict[int, int] = {}
         """Each device's row in the table of buffers."""
         self._uploads: dict[int, Upload] = {}
@@ -106,7 +107,8 @@ class SlottedCell(Sleeper):
         return max(self._origin + slot * self._pattern.slot, self._clock.now)
 
     def count_to(self, now: float) -> None:
-        """Brings `busy` up to date: the resource blocks used in `window`, in seconds of the whole uplink."""
+        """Sets `busy` to the resource blocks used within `window`, expressed as the seconds for which they
+        would fill the whole uplink."""
         self.busy = self._state.cell["used"].item() * self._band_time
 
     @property
@@ -158,7 +160,11 @@ class SlottedCell(Sleeper):
         self._play_by(upcoming)
 
     def _play(self, slot: int) -> tuple[int, int, int, bool]:
-        """Plays the slot that is due, and those after it that start before any other event."""
+        """Simulates `slot`, and the later slots that start before any other event.
+
+        Returns the next slot to simulate, the number of uploads that ended, the number of lines logged, and
+        whether the table of failed transport blocks must grow.
+        """
         horizon = min(
             (self._clock.peek() - self._origin) / self._pattern.slot - 2 * ON_TIME, slot + self._ahead
         )

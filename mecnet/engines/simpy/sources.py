@@ -24,7 +24,8 @@ def known_tasks(clock: Clock, blocks: Iterable[Tasks], devices: Devices, *, roun
                 devices.deadlines.clear()
                 clock.restart(task.round)
                 now, current_round = -1.0, task.round
-            # Tasks of one instant arise one after another, each once the last has got as far as it can.
+            # Simultaneous tasks arise one at a time. Each waits until the events that earlier tasks have
+            # scheduled for this instant have happened.
             if task.arrival > now or clock.peek() <= now:
                 now = task.arrival
                 yield clock.at(now, ARRIVALS)
@@ -35,7 +36,7 @@ def known_tasks(clock: Clock, blocks: Iterable[Tasks], devices: Devices, *, roun
 
 
 class ClosedLoop:
-    """A process for each device of a closed stream. `active` counts those that may get another task."""
+    """A process for each device of a closed stream. `active` counts the devices that may get another task."""
 
     def __init__(self, clock: Clock, supply: Supply, devices: Devices, duration: float) -> None:
         self._clock, self._supply, self._devices, self._duration = clock, supply, devices, duration
@@ -44,7 +45,8 @@ class ClosedLoop:
             clock.process(self._live(device))
 
     def _live(self, device: int) -> Steps:
-        """The device thinks, gets a task, waits for its end, and thinks again."""
+        """The process of one device in a closed stream. The device pauses for a think time, gets a task,
+        waits for the task's end, and repeats."""
         clock, supply, devices = self._clock, self._supply, self._devices
         now = supply.wake.item(device)
         while now < self._duration:

@@ -26,11 +26,11 @@ if TYPE_CHECKING:
     from mecnet.engines.simpy.plane import SimpyPlane
 
 NOTHING_SENT = TaskNode._energy
-"""A node's energy until it first uploads a message. It is compared by identity, since an upload may also cost
-0 joules."""
+"""The value of a node's `_energy`, 0.0, until the node first uploads a message. It is compared by identity,
+since an upload may also cost 0 joules."""
 LATE_ANSWERS = 100
-"""The most runs that are answered, as cancelled, after their task has ended. A process that would retry for
-ever is left waiting at the next."""
+"""How many runs a protocol may start for a task that has ended, and still get their events, as cancelled. The
+events of later runs never happen, which stops a process that would retry for ever."""
 
 
 class Steering(Devices):
@@ -40,7 +40,7 @@ class Steering(Devices):
     A run that fails does not fall back to the device. The protocol decides whether to try elsewhere.
     """
 
-    # Python reads an object's attributes more slowly once its dictionary has over 30.
+    # These are slots because Python reads attributes more slowly once an object's dictionary has over 30.
     __slots__ = (
         "_living", "_local", "_measured", "_method", "amounts", "catalogue", "clock", "post", "reach",
         "sites", "watchdog", "weighs_options",
@@ -71,8 +71,8 @@ class Steering(Devices):
         return Deadlines(self._clock, self._next_step, self._at_deadline)
 
     def arise(self, task: Task) -> None:
-        """Gives a device a task. It looks up the offers as it would without a protocol, and starts the
-        protocol's generator."""
+        """Gives a device a task. The device looks up the offers as it would without a protocol, and the
+        protocol's `task` generator is started."""
         node, home = TaskNode(self, task), self.sites[task.station]
         if self.weighs_options:
             node._first_look = self.outlook.options(task)
@@ -93,7 +93,8 @@ class Steering(Devices):
                 self._plane.on_miss(task.station)
 
     def start(self, node: TaskNode, run: Piece, price: float | None) -> None:
-        """Starts a run. One with nothing to do is done at once, and is not recorded."""
+        """Starts a run, which pays `price` for each cycle, or the place's own price if that is None. A run
+        with a share of 0 and no bits to transfer is done at once, and is not recorded."""
         task, runs, server = node._task, node._runs, run.server
         if runs is None:
             return self._turn_down(node, run)
@@ -177,7 +178,8 @@ class Steering(Devices):
         if not job.triggered:
             job.cancel()
             return job.left
-        # Its end is fixed: it is done at this instant, or it has a `static` share.
+        # The job's end is already scheduled: either it is done at this instant, or its CPU has `static`
+        # sharing.
         to_go = job.due - self.clock.now
         return job.left * to_go / cast("float", job.value) if to_go > 0 else 0.0
 
@@ -225,8 +227,8 @@ class Steering(Devices):
         return min((next_step(run) if run.sent else self._local.due(run) for run in runs), default=math.inf)
 
     def _at_deadline(self, task: Task) -> None:
-        """Stops a task's runs and its generator at its deadline, and records it. The generator may still
-        clean up, or send a last message."""
+        """Stops a task's runs and its generator at its deadline, and records the task's outcome. The
+        generator may still clean up, or send a last message."""
         runs = self._close(node := self._node(task), r.DEADLINE)
         self._living[task.number].stop("deadline")
         self._book(task, self._settle(node, runs, self._patience[task.program]))

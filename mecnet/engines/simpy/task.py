@@ -32,20 +32,21 @@ class Task:
         "way_there", "workload",
     )  # fmt: skip
 
-    # These are set only once the task leaves its device.
+    # The next four attributes are set only once the task leaves its device.
     process: Process
     cell: int
     """The station that sends the task's result down to its device."""
     outages: int
-    """The number of outages that the task's own station and its server had had, together, when it was
-    admitted."""
+    """The number of outages that the task's own station and the place that runs it had had, added together,
+    when the task was admitted. A higher sum later means that an outage has cut the task off."""
     expected_upload: float
     """The seconds for which the device expects the task to hold the transmitter."""
 
     totals: dict[str, float]
-    """For a policy's `outcome`, the columns that follow from the runs of a user's protocol."""
+    """Under a user's protocol, the task's `payment`, `energy` and `edge_start`, worked out from its runs. It
+    is set only if a user's policy has an `outcome` method to be given them."""
 
-    # Only a run of a user's protocol has values of its own for these.
+    # The next two attributes differ from these defaults only in a run of a user's protocol.
     tag: object = None
     """What the protocol's sharing rules see as `job.tag`."""
     loudness = 1.0
@@ -70,17 +71,20 @@ class Task:
         self.delay = self.upload_energy = self.compute_energy = self.wasted_from = self.wasted_until = 0.0
         self.admitted = self.missed = False
         self.ended: Moment | None = None
-        """Set by whoever waits for the task. It happens once the task's end is known, with that time."""
+        """An event that a process sets here if it wants to wait for the task. The event happens as soon as
+        the task's end time is known, and its value is that time."""
 
     def interrupt(self, status: int) -> None:
-        """Stops the task wherever it is on its way, as `CUT_OFF` or `DROPPED`, unless it has ended."""
+        """Interrupts an offloaded task's process, unless the task has ended. `status` is the cause: `CUT_OFF`
+        for an outage, or `DROPPED` for its deadline."""
         if self.status == PENDING:
             self.process.interrupt(status)
 
 
 _DRAWN = list(signature(Task).parameters)[1:]
 _drawn_columns = attrgetter(*("sinr" if name == "snr" else name for name in _DRAWN))
-# Task objects that are turned into arrays this soon never reach the garbage collector's notice.
+# How many `Task` objects are made, or turned into arrays, at a time. With so few alive at once, they are
+# freed before the garbage collector examines them.
 FEW = 500
 WRITTEN = OUTCOME_TYPES | dict.fromkeys((*SLOT_COLUMNS, "band_time"), float)
 """The type of each column that this engine writes."""
@@ -89,8 +93,8 @@ _pack = Struct("".join("q" if kind is np.int64 else "d" for kind in WRITTEN.valu
 
 
 def outcomes_of(tasks: list[Task]) -> SlottedOutcomes:
-    """Returns the outcomes of task objects as columns. Naming each field, in order, is twice as quick as
-    `attrgetter`."""
+    """Returns the outcomes of task objects as columns. The fields are spelt out, in the order of `WRITTEN`,
+    because that is twice as quick as `attrgetter`."""
     packed = [
         _pack(
             t.arrival, t.theta, t.upload_time, t.download_time, t.status, t.sent, t.hit, t.server, t.price,
@@ -111,7 +115,8 @@ class Book:
         self.ledger = ledger
         self.tasks: list[Task] = []
         self.late: list[Task] = []
-        """The tasks that ended after the ledger had been given them."""
+        """The tasks that were passed to the ledger unfinished and have since ended. `hand_over` gives the
+        ledger their outcomes."""
         self._sources: list[tuple[Tasks, list[int]]] = []
         self._source: Tasks | None = None
         self._rows: list[int] = []
@@ -164,5 +169,5 @@ def copy_of(task: Task, theta: float) -> Task:
 
 
 def blank_task() -> Task:
-    """Returns a task for which nothing was drawn, and to which nothing has happened."""
+    """Returns a task whose drawn values are all 0, and whose outcome fields have their initial values."""
     return Task(*[0] * (1 + len(_DRAWN)))

@@ -28,9 +28,9 @@ _address = partial(tuple.__new__, Address)
 class TaskNode(Node):
     """What a protocol's `task` is given. It has the fields of `TaskView`, and those of every node.
 
-    `theta`, `options`, `price`, `delta`, `load` and the two waits are as the device knows them at the moment
-    of asking. If the program is on offer nowhere, `options` is empty and `price` and `delta` are infinite, so
-    that `task.theta >= task.price + task.delta` is false.
+    `theta`, `options`, `price`, `delta`, `load`, `device_wait` and `transmitter_wait` are as the device knows
+    them when they are read. If the program is on offer nowhere, `options` is empty and `price` and `delta`
+    are infinite, so that `task.theta >= task.price + task.delta` is false.
 
     >>> import mecnet
     >>> class Halves:
@@ -55,9 +55,10 @@ class TaskNode(Node):
         self._address = _address((task.device, task.number))
         self._steering, self._drawn_theta = steering, task.theta
         self._runs: list[Piece] | None = []
-        """None once the task has ended."""
+        """The task's runs so far, or None once the task has ended."""
         self._fresh = True
-        """Whether nothing has happened since it arose."""
+        """Whether the task's generator has not yet waited or started a run, so that the θ and offers looked
+        up at the task's arrival are still current."""
 
     def run(
         self, place: str, share: float = _ALL, *, input: float | None = None, output: float | None = None,
@@ -124,7 +125,8 @@ class TaskNode(Node):
         return steering.reach.names[task.station] if offloads else LOCAL_PLACE
 
     def _look(self) -> tuple[Task, list[Option]]:
-        """Returns the task with the θ and the offer that its device sees now, and its options."""
+        """Returns the task, or a copy of it, with the θ and the home station's offer that its device sees
+        now, and the places that now offer its program."""
         if self._fresh and self._first_look is not None:
             return self._task, self._first_look
         task = copy_of(self._task, self._drawn_theta)

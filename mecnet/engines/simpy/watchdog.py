@@ -1,4 +1,5 @@
-"""Steps the clock under a user's protocol, and turns its mistakes into errors that name the user's line."""
+"""Steps the clock under a user's protocol, and turns the protocol's mistakes into errors that name the user's
+line."""
 
 import math
 import sys
@@ -47,9 +48,11 @@ class Watchdog:
         self.steps = self._calls = 0
         self._next_look = _LOOK_EVERY
         self._instant: tuple[object, int] = (None, 0)
-        """The instant that the clock was at, and the step at which it was first seen there."""
+        """For detecting a loop in which no time passes: a key for the instant at the last check, and the
+        count of `steps` when that key was first seen."""
         self._quiet: tuple[object, int, float] = (None, 0, 0.0)
-        """The tasks that had arisen and were in flight, and the step and the time since which that holds."""
+        """For detecting stuck tasks: the numbers of tasks arisen and in flight at the last check, as a pair,
+        and the count of `steps` and the time since which that pair has been unchanged."""
         self._longest_wait = 0.0
         vars(self._clock)["timeout"] = self._timeout
 
@@ -101,8 +104,8 @@ class Watchdog:
             thread.join()
 
     def _timeout(self, delay: float = 0.0, value: Any = None) -> Event:
-        """Replaces `env.timeout`. SimPy's own would accept NaN, and would take the clock to an infinite
-        time."""
+        """Replaces `env.timeout`, since SimPy's version accepts NaN and lets an infinite delay take the clock
+        to infinity. Here NaN is an error, and an infinite delay gives an event that never happens."""
         self.note_call()
         if not delay >= 0:
             raise InputError(f"timeout: the delay must be a number, 0 or more, not {delay!r}")
@@ -133,7 +136,8 @@ class Watchdog:
         pending = clock.pending()
         self._next_look += max(len(pending), _LOOK_EVERY)
         arisen = self._plane.ledger.entered + len(devices.book.tasks)
-        # Only a closed stream can have tasks arise without end at one instant.
+        # A new task counts as progress, except in a closed stream, where tasks can arise without end at one
+        # instant.
         instant = clock.now, 0 if self._arrivals.closed else arisen
         if instant != self._instant[0]:
             self._instant = instant, steps

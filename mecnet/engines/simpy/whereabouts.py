@@ -27,7 +27,8 @@ class Whereabouts:
         self._draws = 0
         self._located = -1.0, self._home
         self._steady: tuple[int, list[DeviceLink]] = -1, []
-        """A round, and every device's link in it."""
+        """A cache for links that do not vary within a round: the round's number, and each device's link in
+        that round."""
 
     @cached_property
     def _links(self) -> DeviceLinks:
@@ -67,8 +68,8 @@ class Whereabouts:
         return [self._steady[1][device] for device in devices]
 
     def downlink_of(self, task: Task) -> float:
-        """The rate of a task's downlink, whether or not its uplink has coverage."""
-        if task.output and self._has_downlink:  # A result that cannot come down is drawn with no time.
+        """The rate of a task's downlink in bits a second, whether or not its uplink has coverage."""
+        if task.output and self._has_downlink:  # A `download_time` of 0 then means no downlink coverage.
             return task.output / task.download_time if task.download_time else 0.0
         link = _ANY_LINK._replace(down=0.0)
         return self._links.completed(link, task.device, task.round, task.arrival, task.number).down
