@@ -24,7 +24,8 @@ def _is_hidden(member: str) -> bool:
 
 
 def gather(path: Path) -> Source:
-    """Reads a file, or packs the files of a folder or pattern into a zip archive.
+    """Reads the file at `path`. If `path` is a folder or a glob pattern, it packs the matching files into one
+    zip archive in memory, and returns that archive.
 
     The archive depends only on the files' names and content, so a result hashes and stores it as one file.
     """
@@ -53,7 +54,7 @@ def _zipped(source: Source) -> Iterator[tuple[str, bytes]]:
     with zipfile.ZipFile(io.BytesIO(source.data)) as archive:
         listed = archive.infolist()
         limits.check(source.name, len(listed), limits.MEMBERS, "files")
-        # zipfile stops at the declared sizes, so they can be trusted.
+        # zipfile never unpacks more than a member's declared size, so the declared sizes can be trusted.
         size = sum(member.file_size for member in listed)
         limits.check(source.name, size, limits.unpacked_limit(len(source.data)), "bytes unpacked")
         yield from ((m.filename, archive.read(m)) for m in listed if not m.is_dir())

@@ -43,8 +43,9 @@ _TRUTHS = dict.fromkeys(("true", "yes", "y", "1", "wahr", "vrai"), True) | dict.
 
 @dataclass(frozen=True)
 class ProgramRows:
-    """The programs read from a table. `rows` has each program's values in SI units, without the empty cells,
-    and `lines` has each program's row number in the file."""
+    """The programs read from a table. `rows` has a dict for each program, with its values by key, in SI units
+    and without the empty cells. `lines` has each program's row number in the file, and `reading` is the line
+    that tells the user what was read."""
 
     rows: tuple[dict[str, object], ...]
     lines: tuple[int, ...]
@@ -53,7 +54,8 @@ class ProgramRows:
 
 
 def _values(table: TextTable, name: str, traced: bool) -> Sequence[float]:
-    """Reads one column of the catalogue as numbers, with nan for an empty cell."""
+    """Reads the catalogue's column `name` as SI numbers, with nan for an empty cell. The column `drop` gives
+    booleans. A workload may be empty only if there is a `density` column or a trace (`traced`)."""
     if name == "size":
         return read_sizes(table, name)
     if name == "drop":
@@ -70,7 +72,8 @@ def _values(table: TextTable, name: str, traced: bool) -> Sequence[float]:
 
 
 def read_catalogue(source: Source, hints: Hints, traced: bool = False) -> ProgramRows:
-    """Reads a table of programs. If the scenario has a trace (`traced`), it need not give workloads."""
+    """Reads a table of programs. If the scenario has a trace of tasks (`traced`), the table need not give
+    workloads."""
     table = read_table(source, hints, replace(_SPEC, needs=(("name",),)) if traced else _SPEC)
     return table.convert(lambda rows: _to_catalogue(rows, traced))
 

@@ -9,15 +9,15 @@ from mecnet.arrays import Bools, Floats, Ints
 
 ClockKind = Literal["seconds", "times of day", "local dates", "universal time"]
 
-# Three years. No simulation's clock gets so far, so a later time counts from 1970.
+# Three years, in seconds. No simulation runs so long, so a larger timestamp is taken for a Unix time.
 UNIX_TIMES = 1e8
 _DECADE, _YEAR_2100 = 3e8, 4.1e9
 
 
 @dataclass(frozen=True)
 class FileClock:
-    """The kind and the origin of a file's timestamps. `zero` is the file's time, in seconds, that becomes
-    time 0 here. It counts from 1970 if the file has dates."""
+    """The kind and the origin of a file's timestamps. The times read from the file are counted from its
+    timestamp `zero`. That is in seconds, since 1970 if the file has dates."""
 
     kind: ClockKind = "seconds"
     zero: float = 0.0
@@ -31,7 +31,8 @@ class FileClock:
 
 
 def clock_of(earliest: float) -> FileClock:
-    """Returns the clock of a column of seconds, given its earliest time. A very large time is a Unix time."""
+    """Returns the clock of a column of seconds, which starts at the column's `earliest` time. If that time is
+    above `UNIX_TIMES`, the column is taken to hold Unix times."""
     return FileClock("universal time" if earliest > UNIX_TIMES else "seconds", earliest)
 
 

@@ -14,7 +14,8 @@ from mecnet.files.formats import unreadable
 
 _XML_DECLARATION = re.compile(rb"""\s*<\?xml[^>]{0,100}encoding\s*=\s*["'](?![uU][tT][fF])([\w.-]+)""")
 _MEND = 'save the file as UTF-8, or set files.encoding (such as "cp1250", "cp1251" or "gbk")'
-# What changes a number if it is garbled: a unit in wide brackets, micro, a minus, a space between thousands.
+# Matches the non-ASCII text that would change a number's value if it were decoded wrongly: a unit in
+# full-width brackets, the prefix micro, a minus sign, or a no-break space between thousands.
 _SYMBOL = re.compile(r"[（［][A-Za-zμ/%]{1,10}[）］]|(?<![^\W\d_])[μµ](s|sec|W)\b|[−－]\d|\d\xa0\d{3}")
 _CODE_PAGES_THAT_MOVE_SYMBOLS = ("gbk", "shift_jis", "euc_kr", "big5", "cp1253", "cp850", "mac_roman")
 
@@ -42,10 +43,12 @@ def _from_code_page(name: str, data: bytes, code_page: str | None, warnings: lis
     marked = data.startswith(codecs.BOM_UTF8)
     if code_page and not marked:
         try:
-            return data.decode(code_page).encode().decode()  # A few codecs let halves of characters through.
+            # Re-encoding refuses the lone surrogates that a few codecs let through.
+            return data.decode(code_page).encode().decode()
         except (LookupError, ValueError) as error:
             raise InputError(f"{name} cannot be read as {code_page} ({error}); {_MEND}") from None
-    # Code pages form valid UTF-8 only by chance, so this much of it means that two encodings are mixed.
+    # Text in a code page has valid non-ASCII UTF-8 characters only by chance. If they are at least as many as
+    # the invalid ones, the file mixes two encodings.
     text = data.decode(errors="replace")
     if marked or len(text) - len(text.encode("ascii", "ignore")) >= 2 * text.count("\ufffd") > 0:
         line = text.count("\n", 0, text.index("\ufffd")) + 1

@@ -26,8 +26,8 @@ def is_frame(value: object) -> bool:
 
 
 def _cells(name: str, column: Any) -> Any:
-    """Converts a column for Arrow. Objects become text, since a column may mix numbers with text like "2
-    MB"."""
+    """Converts a DataFrame's column to an Arrow array. A column of Python objects becomes text, since it may
+    mix numbers with text such as "2 MB"."""
     try:
         return pa.array(column.map(str, na_action="ignore") if column.dtype == object else column)
     except (pa.ArrowException, TypeError):
@@ -37,13 +37,13 @@ def _cells(name: str, column: Any) -> Any:
 
 
 def frame_file(frame: Any) -> FrameFile:
-    """Copies a DataFrame into Parquet. A named index becomes a column, and so does an unnamed one of
-    dates."""
+    """Copies a DataFrame into a Parquet file in memory. A named index becomes a column, and an unnamed index
+    of dates or time spans becomes the column `time`."""
     limits.check_shape("The DataFrame", *frame.shape)
     if frame.columns.nlevels > 1:
         raise InputError("The DataFrame has several levels of headers; give each column one name")
     if frame.shape[1] > 1 and any(type(name) is int and name == 0 for name in frame.columns):
-        # A scenario numbers columns from 1, so its 1 would be the one that pandas shows as 0.
+        # A scenario numbers columns from 1, so its column 1 would be the column that pandas labels 0.
         raise InputError("The DataFrame's columns are numbered from 0; give each column a name")
     levels = [frame.index.get_level_values(level) for level in range(frame.index.nlevels)]
     columns = [(str(name), column) for name, column in frame.items()]
@@ -52,7 +52,7 @@ def frame_file(frame: Any) -> FrameFile:
         if name is not None and name not in frame.columns:
             columns.append((str(name), level.to_series()))
     table = pa.table([_cells(*column) for column in columns], names=[name for name, _ in columns])
-    # Compressed, a constant column would look like a file that unpacks to too much.
+    # Compression is off, since a constant column would shrink enough to break `limits.PACKING_RATIO`.
     packed = pa.BufferOutputStream()
     pq.write_table(table, packed, compression="none", use_dictionary=False)
     data = packed.getvalue().to_pybytes()

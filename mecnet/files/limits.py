@@ -4,12 +4,15 @@ from mecnet.errors import InputError
 
 FILE_BYTES = 2 * 10**9
 UNPACKED_BYTES = 2 * 10**9
-# A text that is decoded whole is held about six times over while it is parsed.
+# The largest text that is decoded in one piece. Parsing it takes about six times its size in memory.
 TEXT_BYTES = 10**9
-# Tables pack 5 to 50 times and bombs about 1,000 times, so the ratio stops a bomb long before the size does.
+# The most that a file may grow by when it is decompressed. Real tables grow 5 to 50 times and decompression
+# bombs about 1,000 times, so this stops a bomb long before `UNPACKED_BYTES` does.
 PACKING_RATIO = 200
+# Any file may unpack to this size, whatever its ratio.
 ALWAYS_UNPACKED_BYTES = 64 * 10**6
-# Graphs and workbooks are parsed into Python objects, which take many times the room of their text.
+# Graphs and workbooks have lower limits, since they are parsed into Python objects, which take many times the
+# memory of their text.
 GRAPH_BYTES = 200 * 10**6
 WORKBOOK_BYTES = 500 * 10**6
 ROWS = 25_000_000
@@ -23,7 +26,8 @@ LINKS = 1_000_000
 NESTING = 50
 DEFAULTS = 100
 MEMBERS = 100_000
-# Far beyond any real file, and small enough that sums and differences keep a millisecond or a millimetre.
+# The largest time and coordinate that a file may give. Both are far beyond any real file, yet small enough
+# that sums and differences of floats stay exact to a millisecond or a millimetre.
 SECONDS = 1e12
 METRES = 1e9
 

@@ -29,7 +29,8 @@ _LAST_MILLISECOND = 1e9
 
 @dataclass(frozen=True, eq=False)
 class Capacity:
-    """A link's cumulative capacity: it can send `bits[i]` bits by `times[i]`, from (0, 0) to the log's end.
+    """A link's cumulative capacity: it can send `bits[i]` bits in the first `times[i]` seconds of its log.
+    Both arrays start at 0, and the last time is the log's end.
 
     If `packets` is true, the bits leave exactly at those times. Otherwise they leave evenly in between.
     """
@@ -101,7 +102,7 @@ def _read_rates(table: TextTable, unit: str | None) -> Capacity:
             "{} comes again, as if several logs were joined; keep one link's log in a file",
         )
     warn_of_cut_times(table, logged, "rates, which are averaged,")
-    # Loggers often write several rows within one tick of their clock.
+    # Rows with the same time are averaged, since loggers often write several within one tick of their clock.
     rates = np.bincount(moment, read_bitrates(table, "rate", unit)) / np.bincount(moment)
     gaps = np.diff(times)
     usual = float(np.median(gaps))
@@ -120,7 +121,7 @@ def read_link(source: Source, hints: Hints, columns: Columns, unit: str | None) 
     """Reads a link's measured capacity over time. The file is in mahimahi's format if its first line is one
     whole number, and is otherwise a table of times and rates.
 
-    In a table, each rate lasts until the next row's time. The last rate lasts for the typical gap between
+    In a table, each rate lasts until the next row's time. The last rate lasts for the median gap between
     rows.
     """
     if not is_binary(data := unpack(source)):

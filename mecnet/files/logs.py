@@ -21,7 +21,7 @@ _COLUMNS = {
     "duration": ColumnSpec("time", "delay latency response_time"),
     "workload": FIELDS["workload"],
 }
-# The columns by which vLLM's log of requests is known, and what each stands for.
+# The columns that identify a request log of the vLLM server, and the field that each is read as.
 _VLLM = {"queued_ts": "time", "last_token_ts": "end", "output_toks": "workload"}
 _SETTING = "arrivals.columns"
 
@@ -41,7 +41,8 @@ class ServerLog:
 def read_log(source: Source, hints: Hints, columns: Columns, workload_scale: float | None) -> ServerLog:
     """Reads a server's log: a table with each task's workload and two of its arrival time, end and duration.
 
-    Tasks with equal times arrive in the order of their rows, which matters under a limit on concurrency.
+    `workload_scale`, if given, multiplies the workloads. Tasks with equal times arrive in the order of their
+    rows, which matters under a limit on concurrency.
     """
     chosen = choose(columns, _COLUMNS, _SETTING, FIELDS | _COLUMNS)
     spec = TableSpec(
@@ -73,12 +74,13 @@ def _to_log(table: TextTable, workload_scale: float | None) -> ServerLog:
     if joins and "end" in table:
         delay = read_lengths(table, times.elapsed, times.clock)
     else:
-        # As for an end, a duration without a unit has that of the times beside it.
+        # A duration without a unit takes the unit of the column of arrival times, or else of end times.
         duration, beside = table.columns["duration"], table.columns.get("time" if joins else "end")
         table.columns["duration"] = replace(duration, unit=duration.unit or (beside.unit if beside else ""))
         delay = read_numbers(table, "duration")
     time = times.elapsed if joins else times.elapsed - delay
-    # Work in a unit of the log's own, such as tokens, is as good as cycles: the speed is then in that unit.
+    # A workload may be in any unit, such as tokens, and the server's speed is then in that unit a second. The
+    # warning that the values are too small for cycles is therefore discarded.
     workload = read_workload(replace(table, warnings=[]), workload_scale)
     assert workload is not None
     order = np.argsort(time, kind="stable")

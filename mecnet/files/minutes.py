@@ -28,7 +28,8 @@ def spread_counts(table: TextTable) -> tuple[Floats, Ints]:
     """
     times, rows, total = [], [], 0
     for minute in sorted((name for name in table.columns if name.isdecimal()), key=int):
-        # The column is read alone, or each would search all 1,440 for decimal commas.
+        # Each minute's column is read from a table of its own. Otherwise, reading it would search all 1,440
+        # columns for decimal commas.
         counts = read_numbers(replace(table, columns={minute: table.columns[minute]}), minute)
         table.reject_rows(counts % 1 > 0, minute, "{} is not a number of calls; write a whole number")
         if (total := total + counts.sum()) > limits.ROWS:

@@ -48,8 +48,9 @@ class Moves:
 
     @property
     def presence(self) -> Floats:
-        """The times at which each device first and last exists. A time is infinite if the device exists
-        before the file starts or after it ends."""
+        """An array with a row for each device: the first and the last time at which it exists. The first is
+        -inf if the device exists before the file starts, and the last is inf if it exists after the file
+        ends."""
         return self.visits.whole
 
     def from_time(self, start: float) -> "Moves":
@@ -75,10 +76,10 @@ def _read_fixes(source: Source, hints: Hints, columns: Columns, area: Area | Non
 
 
 def _in_order(fixes: Fixes) -> tuple[tuple[str, ...], DevicePaths]:
-    """Returns the devices' names and their paths, sorted by device and time. Of a device's fixes that share a
-    time, only the first is kept."""
+    """Returns the devices' names and their paths, sorted by device and time. Of a device's fixes (recorded
+    positions) that share a time, only the first is kept."""
     names, device = in_natural_order(fixes.names, fixes.device)
-    # A simulator writes in order of time, and then one pass sorts by device.
+    # Simulators write their rows in order of time, so a stable sort by device is then enough.
     if (np.diff(fixes.time) >= 0).all():
         order = np.argsort(device.astype(np.uint16) if len(names) <= 2**16 else device, kind="stable")
     else:
@@ -129,8 +130,8 @@ def read_moves(source: Source, hints: Hints, columns: Columns, area: Area | None
 
 
 def _check_gaps(fixes: Fixes, paths: DevicePaths, visits: Visits) -> None:
-    """Warns if devices spend much of their time in long gaps between fixes, as when a GPS receiver is off at
-    night. A device moves in a straight line during a gap."""
+    """Warns if devices spend much of their time in gaps of over an hour between fixes (recorded positions),
+    as when a GPS receiver is off at night. A device moves in a straight line during a gap."""
     gaps = np.where(np.diff(paths.device) == 0, np.diff(paths.time), 0)
     rows = np.flatnonzero(gaps > _LONG_GAP)
     rows = rows[visits.cover(paths.device[rows], paths.time[rows] + gaps[rows] / 2)]
@@ -144,7 +145,9 @@ def _check_gaps(fixes: Fixes, paths: DevicePaths, visits: Visits) -> None:
 
 
 def _check_repeats(fixes: Fixes, order: Ints, repeats: Bools) -> None:
-    """Warns of fixes that have the same device and time, as when a GPS receiver logs twice in a second.
+    """Warns of fixes (recorded positions) that have the same device and time, as when a GPS receiver logs
+    twice in a second. `order` sorts the fixes by device and time, and `repeats[i]` marks that sorted fix i +
+    1 repeats fix i.
 
     If many such fixes lie far apart, they must belong to different devices, and the file is refused.
     """
@@ -166,7 +169,7 @@ def _check_repeats(fixes: Fixes, order: Ints, repeats: Bools) -> None:
         else ""
     )
     measured = fixes.positions.geographic or fixes.clock.kind != "seconds"
-    # A real log has a few wild fixes, but not one in every hundred.
+    # A real GPS log has a few fixes that are far off, but not one in a hundred. A simulated log has none.
     far = apart > ((1000 if fixes.attributed else 100) if measured else 0)
     if not fixes.published and far.sum() > (len(order) / 100 if measured else 0):
         one, other = int(earlier[far.argmax()]), int(later[far.argmax()])

@@ -1,4 +1,5 @@
-"""Defines the columns of the files of stations, links and moves, and reads lists of devices."""
+"""Defines the columns that are read from files of stations, links and devices' movements. It also reads lists
+of devices."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -58,8 +59,8 @@ _ANY = STATION_FIELDS | _TRAITS | LINK_FIELDS | _DEVICE | TIME_FIELDS
 
 @dataclass(frozen=True)
 class DeviceList:
-    """The devices that a file lists. `cpu` is in Hz, `power` in watts and `rate` in tasks a second. An empty
-    cell is nan."""
+    """The devices that a file lists. `cpu` is in Hz, `power` in watts and `rate` in tasks a second. Each is
+    None if the file lacks the column, and has nan for an empty cell."""
 
     names: tuple[str, ...]
     positions: Positions
@@ -76,7 +77,8 @@ def network_spec(
     spec = TableSpec(
         fields, needs, choose(columns, fields, "network.columns", _ANY), "network.columns", shared=True
     )
-    # Column numbers describe one file. If they include a field that this file cannot have, it is another.
+    # `network.columns` serves several files, but column numbers in it can describe only one. If it numbers a
+    # field that this kind of file cannot have, the numbers are meant for another file, and are ignored.
     numbered = TableSpec(_ANY, chosen=choose(columns, _ANY, "network.columns", _ANY)).numbered
     return spec if len(spec.numbered) == len(numbered) else spec.by_name
 
@@ -95,7 +97,7 @@ def read_cpu(table: TextTable) -> Floats:
 
 def _read_power(table: TextTable) -> Floats:
     power = read_numbers(table, "power", optional=True, signed=True)
-    # No handset sends at 5 W, so such a bare number is in dBm or milliwatts.
+    # No handset sends at 5 W, so a number of 5 or more without a unit is probably in dBm or milliwatts.
     table.refuse(
         (power <= 0) | ((power >= 5) & without_unit(table, "power")),
         "power",

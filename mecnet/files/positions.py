@@ -99,8 +99,8 @@ def could_be_degrees(xy: Floats) -> bool:
 
 
 def from_xy(name: str, xy: Floats, hints: Hints, warnings: list[str]) -> Positions:
-    """Makes positions from x and y that have no unit. They are metres, unless `files.coordinates` says
-    degrees and the values are in range for that."""
+    """Makes positions from `xy`, whose rows are an x and a y that have no unit. They are read as metres,
+    unless `files.coordinates` is "degrees" and they are in range for a longitude (x) and a latitude (y)."""
     if hints.coordinates == "degrees" and could_be_degrees(xy):
         return Positions(np.ascontiguousarray(xy[:, ::-1]), geographic=True)
     if hints.coordinates == "degrees" and could_be_degrees(xy[:, ::-1]):
@@ -133,7 +133,7 @@ def position_columns(table: TextTable, spec: TableSpec) -> tuple[str, str] | Non
                         f"{table.name} has '{name}' but no '{other}'; add it, or name it in network.columns"
                     )
         return None
-    # Degrees come first, unless only the other pair has values or the user chose it.
+    # Latitude and longitude are preferred, unless only x and y have values or the user chose those columns.
     pairs = [pair for pair in pairs if not empty(table.columns[pair[0]].cells).all()] or pairs
     chosen = {key(wanted) for wanted in spec.chosen.values()}
     return max(pairs, key=lambda pair: any(key(table.columns[name].header) in chosen for name in pair))
@@ -160,8 +160,9 @@ def cut_out(table: TextTable, spec: TableSpec, area: Area | None) -> None:
 
 
 def drop_wild(table: TextTable, spec: TableSpec, area: Area | None) -> None:
-    """Drops the rows that a GPS receiver logs when it has no fix: coordinates that are out of range, or both
-    0. It does so only if an area is given."""
+    """Drops the rows that a GPS receiver logs when it has no position: coordinates that are out of range, or
+    both 0. It does so only if `area` and the table are both in degrees, and keeps any such row inside
+    `area`."""
     if area and area.geographic and position_columns(table, spec) == DEGREES:
         positions = _as_given(table.copy(), DEGREES, optional=True)
         wild = (abs(positions.points) > (90, 180)).any(axis=1) | (positions.points == 0).all(axis=1)

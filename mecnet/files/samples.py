@@ -17,13 +17,14 @@ _VALUE = "value"
 
 
 class Sampled(NamedTuple):
-    """A column that was read: its header, its values in SI units and in file order, and their row numbers."""
+    """A column of measured values: its header, its values in SI units and in file order, and their row
+    numbers."""
 
     header: str
     values: Floats
     rows: Ints
     table: str
-    """The file's name, with the sheet if it has several."""
+    """The file's name, followed by the sheet's name if the file is a workbook with several sheets."""
     warnings: tuple[str, ...]
     reading: str
 
@@ -36,8 +37,12 @@ def read_column(
     unit: str | None = None,
     sign: Sign = "any",
 ) -> Sampled:
-    """Reads the column that has this header or number. A value that breaks the `sign` rule makes its row
-    invalid, so the file is refused or the row is skipped."""
+    """Reads a column of quantities of this `kind`. `column` is its header or its number from 1, or None if
+    the file has only one column. `unit` is the unit of data rates that state none.
+
+    A value that does not have the required `sign` makes its row invalid, so the file is refused, or the row
+    is skipped if `files.incomplete` is "skip".
+    """
     spec = TableSpec(
         {_VALUE: ColumnSpec(kind)},
         needs=((_VALUE,),),

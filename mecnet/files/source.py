@@ -14,7 +14,7 @@ from mecnet.files import limits
 from mecnet.files.encoding import to_text, unicode_encoding
 
 _BLOCK = 2**22
-# A format shows itself within this many bytes.
+# The number of bytes at the start of a file that are examined to tell its format.
 GLIMPSE = 2**16
 
 
@@ -36,7 +36,8 @@ class Source:
 
 @dataclass(frozen=True)
 class Hints:
-    """The scenario's `[files]` table. A hint decides only what a file leaves ambiguous."""
+    """The scenario's `[files]` table, which says how to read input files. Its keys settle only what a file
+    leaves ambiguous, such as the decimal mark, and whether faulty rows are skipped."""
 
     encoding: str | None = None
     decimal: str | None = None
@@ -78,7 +79,8 @@ def blocks(source: Source) -> Iterator[bytes]:
     try:
         with gzip.GzipFile(fileobj=packed) as stream:
             while block := stream.read(_BLOCK):
-                # Going by what has been read so far stops a large bomb as early as a small one.
+                # The limit is relative to the compressed bytes read so far, and not to the whole file, so a
+                # large decompression bomb is stopped as early as a small one.
                 limits.check(
                     source.name, stream.tell(), limits.unpacked_limit(packed.tell()), "bytes unpacked"
                 )

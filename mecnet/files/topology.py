@@ -38,7 +38,7 @@ _OPENCELLID = (
 )  # fmt: skip
 _RADIOS = ("GSM", "UMTS", "CDMA", "LTE", "NR", "NBIOT")
 _CELL_ID = ("mcc", "net", "area", "cell")
-# How each format of graphs starts, and its parser.
+# For each graph format, a regex that matches the start of its files, and its parser.
 _PARSERS = {
     r"<[?!\w]": parse_graphml,
     r"\{|\[\s*[\[{\]]": parse_json_graph,
@@ -49,7 +49,8 @@ _PARSERS = {
 
 @dataclass(frozen=True)
 class Topology:
-    """Stations, their positions and their links, from a graph or a list."""
+    """A network's stations, their positions and their links, from a graph or a list of stations. `overrides`
+    has, for each station, the values that its file gives it, such as `cpu`, which replace the scenario's."""
 
     names: tuple[str, ...]
     positions: Positions
@@ -96,7 +97,8 @@ def _parse_graph(source: Source, hints: Hints) -> Graph | None:
     if is_json_lines(text) and not re.search(r'(?i)"(nodes|entity)"', text[:1000]):
         return None
     for start, parse in _PARSERS.items():
-        # A comment or a code fence is passed over, so that the format's parser reports it.
+        # Leading comments and code fences are skipped here, so that the format is still recognised and its
+        # parser gives the error.
         if re.match(rf"(?is)(?:\s++|(?:```|//)[^\n]*+)*+(?:{start})", text):
             limits.check(source.name, len(text), limits.GRAPH_BYTES, "characters")
             graph = parse(source.name, text)
@@ -217,8 +219,8 @@ def _read_overrides(table: TextTable) -> list[dict[str, object]]:
 
 
 def _read_speedups(table: TextTable) -> list[tuple[float, ...]]:
-    """Reads each station's speed-up curve from a cell such as "1 1.6 1.9" or "[1, 1.6, 1.9]". A comma between
-    two digits is refused, since it might be a decimal comma."""
+    """Reads each station's speed-up curve from a cell such as "1 1.6 1.9" or "[1, 1.6, 1.9]". The curve is
+    empty for an empty cell. A comma between two digits is refused, since it might be a decimal comma."""
     cells = [
         re.split(r"[\s;]+|,\s+", text.strip("[] ")) for text in name_of_each(table, "speedup", optional=True)
     ]
@@ -265,7 +267,8 @@ def _ranks(keys: Sequence[Any]) -> list[int]:
 def _tell_apart(topology: Topology, ids: Sequence[str]) -> tuple[str, ...]:
     """Makes repeated node names unique by adding (1), (2) and so on, independently of the file's order.
 
-    Nodes are ordered by their data, then by their neighbours, and only then by id and place in the file.
+    Nodes of the same name are numbered in order of their position and `overrides`, then of their neighbours,
+    and only then of their `ids` and their order in the file.
     """
     counts = Counter(topology.names)
     if len(counts) == len(topology.names):

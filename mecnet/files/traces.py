@@ -31,7 +31,7 @@ FIELDS = TIME_FIELDS | {
     "upload_time": ColumnSpec("time", "upload"),
 }
 END = {"end": ColumnSpec("time", "end_time finish finish_time stop_time")}
-# The columns by which the public formats are known.
+# The columns that identify the Azure Functions 2021 trace and the Azure LLM trace.
 _FUNCTIONS = {
     "app": ColumnSpec(None),
     "func": ColumnSpec(None),
@@ -46,7 +46,8 @@ _SCALE = "arrivals.workload_scale"
 @dataclass(frozen=True)
 class Trace:
     """A trace's tasks in order of arrival, from time 0. `program` indexes `programs`, and `device` indexes
-    `devices`. A column that the file lacks is None."""
+    `devices`. Times are in seconds, workloads in cycles and inputs in bits. A column that the file lacks is
+    None."""
 
     time: Floats
     program: Ints | None
@@ -127,8 +128,9 @@ def _to_trace(table: TextTable, workload_scale: float | None) -> Trace:
 
 
 def _recognise(table: TextTable, scale: float | None) -> str:
-    """Returns the name of a trace's format. Where the table lacks a standard column, such as `workload`, the
-    format's own column is put in its place."""
+    """Returns the name of a trace's format. If an Azure trace has no `workload` column, its durations or
+    generated tokens are put in `table` as the workload. `scale` is `arrivals.workload_scale`, which is then
+    required."""
     if has_minute_counts(table):
         return _MINUTES
     for form, signs, work, example in (
@@ -169,7 +171,8 @@ def _arrivals(table: TextTable) -> tuple[Floats, FileClock]:
         )
     table.columns["time"] = replace(time or end, unit=(time or end).unit or "s")
     ends = read_times(table)
-    # Small times are used as they are, since shifting would round them and separate simultaneous tasks.
+    # Times that are not dates or Unix times are not shifted to start at 0 before the durations are
+    # subtracted, since the rounding would separate simultaneous arrivals.
     end_times, zero = (
         (ends.elapsed, ends.clock.zero) if ends.given is None or ends.clock.dated else (ends.given, 0)
     )
@@ -191,7 +194,8 @@ def _lengths(table: TextTable, start: Floats, clock: FileClock, scale: float | N
 
 
 def read_lengths(table: TextTable, start: Floats, clock: FileClock) -> Floats:
-    """Returns the seconds from each row's `start` to the time in its `end` column."""
+    """Returns the seconds from each row's start to the time in its `end` column. `start` is in seconds since
+    `clock.zero`."""
     end = table.columns["end"]
     if "time" in table:
         table.columns["end"] = replace(end, unit=end.unit or table.columns["time"].unit)
@@ -201,7 +205,8 @@ def read_lengths(table: TextTable, start: Floats, clock: FileClock) -> Floats:
             f"{table.name}: '{end.header}' is in {ends.clock.kind}, but the start is in {clock.kind}; "
             "write both alike"
         )
-    # Smaller digits are rounding errors, which could give a task of no length a negative length.
+    # Digits below a nanosecond, or a microsecond for dates, are rounding errors. They could make a length of
+    # 0 negative.
     lengths = np.round(ends.elapsed - start + (ends.clock.zero - clock.zero), 6 if clock.dated else 9)
     table.reject_rows(lengths < 0, "end", "{} is before the task's start; mend or delete the row")
     return lengths + 0.0
@@ -227,8 +232,8 @@ def _shorten(names: list[str]) -> list[str]:
 
 
 def read_workload(table: TextTable, scale: float | None) -> Floats | None:
-    """Reads the workload column as cycles, using its own unit or else multiplying by `scale`. It returns None
-    if there is no such column."""
+    """Reads the workload column as cycles, or returns None if there is no such column. If `scale`
+    (`arrivals.workload_scale`) is given, the cells must be plain numbers, and are multiplied by it."""
     if "workload" not in table:
         if scale is not None:
             raise InputError(

@@ -14,7 +14,7 @@ from mecnet.files.positions import Area
 class Visits:
     """The time intervals in which devices exist, sorted by device and then by time. An open end is infinite.
 
-    Each device has one visit, or several if it leaves the area and returns.
+    Each interval is called a visit. A device has one, or several if it leaves `network.area` and returns.
     """
 
     device: Ints
@@ -66,7 +66,8 @@ class Visits:
 
 
 def _pairs(device: Ints, time: Floats) -> np.ndarray[tuple[int, ...], np.dtype[np.complex128]]:
-    """Packs device and time into complex numbers, which numpy sorts by one part and then by the other."""
+    """Packs each device and time into a complex number. numpy sorts and searches those by the real part (the
+    device) and then by the imaginary part (the time)."""
     pairs = device.astype(np.complex128)
     pairs.imag = time
     return pairs
@@ -96,7 +97,8 @@ def whole_stays(paths: DevicePaths, steps: tuple[float, float] | None, lasting: 
     """
     first, last = (paths.time[rows] for rows in _ends(paths.device))
     begins, ends = steps or (first.min(), last.max())
-    # One row places a device that stands still, except in a simulation's steps.
+    # A device with a single position stands there at all times, unless the file lists a simulation's time
+    # steps.
     stays = lasting | ((first == last) & (steps is None))
     start = np.where(stays | (first <= begins), -np.inf, first)
     end = np.where(stays | (last >= ends), np.inf, last)
@@ -104,8 +106,9 @@ def whole_stays(paths: DevicePaths, steps: tuple[float, float] | None, lasting: 
 
 
 def _crossings(paths: DevicePaths, area: Area, inside: Bools) -> tuple[Ints, Floats]:
-    """Finds where paths cross the area's edge. It returns the row before each crossing, and the fraction of
-    the way from that row to the next."""
+    """Finds where paths cross the area's boundary. `inside` marks the rows of `paths` that lie in the area.
+    It returns two arrays with an entry for each crossing: the row before it, and the fraction of the way from
+    that row to the next."""
     points = paths.points
     below, above = points < area.low, points > area.high
     beside = ((below[:-1] & below[1:]) | (above[:-1] & above[1:])).any(axis=1)
@@ -124,8 +127,12 @@ def _crossings(paths: DevicePaths, area: Area, inside: Bools) -> tuple[Ints, Flo
 def cut_paths(
     paths: DevicePaths, stays: Visits, area: Area, inside: Bools
 ) -> tuple[DevicePaths, Visits] | None:
-    """Cuts paths at the area's edge, and returns the parts inside and their visits; None if there are
-    none."""
+    """Cuts paths at the area's boundary. It returns the parts inside the area, and the time intervals that
+    devices spend there, or None if no path touches the area.
+
+    `stays` has the one interval in which each device exists, and `inside` marks the rows of `paths` that lie
+    in the area.
+    """
     crossed, along = _crossings(paths, area, inside)
     rows = np.append(np.flatnonzero(inside), crossed)
     if not len(rows):

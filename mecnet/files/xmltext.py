@@ -17,7 +17,8 @@ def parse_xml(name: str, parser: expat.XMLParserType, texts: Iterable[str]) -> N
     parser.EntityDeclHandler, fed = refuse_entity, 0
     try:
         for text in texts:
-            # The text is already decoded, and expat would allow nothing before its declaration.
+            # The XML declaration is removed: the text is already decoded, and expat would refuse a byte-order
+            # mark or spaces before the declaration.
             text = text if fed else re.sub(r"\A\ufeff*(\s*)<\?xml[^>\n]*>", r"\1", text)
             fed += len(text.encode()) or 1
             parser.Parse(text, False)

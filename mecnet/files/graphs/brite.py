@@ -1,4 +1,5 @@
-"""Parses the output of the BRITE topology generator, as kilometres, milliseconds and Mbit/s."""
+"""Parses the output of the BRITE topology generator. Its lengths are read as kilometres, its delays as
+milliseconds and its bandwidths as Mbit/s."""
 
 import re
 
@@ -14,7 +15,7 @@ def parse_brite(name: str, text: str) -> Graph:
     graph = Graph(name, "BRITE", length="km", columns={"rate": "bandwidth (Mbit/s)", "delay": "delay (ms)"})
     graph.doubts = {"rate": "bandwidth is read as Mbit/s, as ns-3 does, though BRITE gives it no unit"}
     section, stated = "", {}
-    # Its Java version leaves control characters in the header.
+    # BRITE's Java version leaves control characters in the header.
     for number, line in enumerate(re.sub("[\0-\x08]", "", text).split("\n"), 1):
         line = line.strip()
         if start := _SECTION.match(line):

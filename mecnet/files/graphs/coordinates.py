@@ -25,7 +25,7 @@ _EARTH_KM = 6371.0
 
 def _lengths_are_on_the_globe(graph: Graph, places: dict[str | None, Floats]) -> bool:
     """Whether the links' stated lengths, in km or m, match the great-circle distances between their nodes
-    when `places` is read as longitudes and latitudes."""
+    when `places`, each node's position by its id, is read as longitude and latitude."""
     ratios = []
     for link in graph.links[:1000]:
         stated = next((value for name, value in link.attributes.items() if key(name) in _LENGTHS), "")
@@ -43,8 +43,14 @@ def _lengths_are_on_the_globe(graph: Graph, places: dict[str | None, Floats]) ->
 def _globe_axes(
     graph: Graph, hints: Hints, attribute: str, ids: list[str | None], xy: Floats
 ) -> list[str] | None:
-    """Returns "longitude" and "latitude" in the order that the nodes' positions have them, or None if the
-    positions are not in degrees."""
+    """Decides whether the nodes' positions are in degrees. If so, it returns "longitude" and "latitude" in
+    the order of the columns of `xy`, and otherwise None.
+
+    `xy` has a row for each node in `ids`, read from the node attribute named `attribute`. Positions that are
+    in range for degrees are read as `files.coordinates` says. Without that key, they are degrees if the
+    links' stated lengths fit, and are refused as ambiguous if they only look like real places. Positions in a
+    drawing, or in a format with a unit of length, are never refused.
+    """
     if attribute == DRAWN and hints.coordinates != "degrees":
         graph.warnings.append(f"{graph.name}: the nodes' places in its drawing are read as metres")
         return None
@@ -60,7 +66,7 @@ def _globe_axes(
         return ["longitude", "latitude"][::step]
     if not graph.length:
         doubt = f"{graph.name}: '{attribute}' could be in degrees or in metres; {SAY_WHICH}"
-        # A sketch has a node on an axis, or fits in the unit square. Places on the globe rarely do.
+        # A made-up layout usually has a coordinate of 0, or none above 1 in size. Real places rarely do.
         if steps[0] > 0 and xy.all() and abs(xy).max() > 1:
             raise InputError(doubt)
         graph.warnings.append(f"{doubt}. It is read as metres")

@@ -30,7 +30,7 @@ def read_links(graph: Graph, nodes: TextTable, attributes: TextTable) -> list[Ed
     directed = [graph.directed if item.directed is None else item.directed for item in graph.links]
     one_way = [link for link, is_directed in zip(links, directed, strict=True) if is_directed]
     two_way = [link for link, is_directed in zip(links, directed, strict=True) if not is_directed]
-    # The formats of one network list its links in different orders.
+    # The links are sorted, so that a network gives the same result in whatever order its file lists them.
     return sorted([*_paired(graph, one_way), *_undirected(graph, two_way)], key=_order)
 
 
@@ -39,7 +39,8 @@ def _order(link: Edge) -> tuple[int, int, float, float]:
 
 
 def _paired(graph: Graph, links: list[Edge]) -> list[Edge]:
-    """Merges each directed link with its reverse link, taking the lower rate and the longer delay."""
+    """Merges each directed link with its reverse link, taking the lower rate and the longer delay. A link
+    with no reverse is kept, and is taken to work both ways."""
     ways: dict[tuple[int, int], tuple[list[Edge], list[Edge]]] = defaultdict(lambda: ([], []))
     for link in sorted(links, key=_order):
         ways[min(link.a, link.b), max(link.a, link.b)][link.a > link.b].append(link)
@@ -67,7 +68,7 @@ def _undirected(graph: Graph, links: list[Edge]) -> list[Edge]:
     """Returns the links of an undirected graph. Two listings of the same pair of nodes count as two parallel
     links. If the graph's format does not allow parallel links, only the last listing is kept."""
     if graph.parallel is False:
-        # As in networkx, which these formats are read with, the last listing stands.
+        # The last listing wins, as it does when networkx reads such a file.
         last = {frozenset((link.a, link.b)): link for link in links}
         kept = [last[frozenset((link.a, link.b))] for link in links]
         if any((a.rate, a.delay) != (b.rate, b.delay) for a, b in zip(links, kept, strict=True)):
@@ -107,8 +108,8 @@ def _read_ends(graph: Graph, nodes: TextTable, links: TextTable) -> list[tuple[i
 
 
 def _give_unit(links: TextTable, name: str, unit: str) -> str:
-    """Returns the advice on how to give a unit to a link's rate or delay. Many tools write Mbit/s and
-    milliseconds without saying so."""
+    """Returns the advice, for a message, on how to state the unit of the links' column `name` ("rate" or
+    "delay"), with `unit` as the example. Many tools write Mbit/s and milliseconds without saying so."""
     setting = f'network.columns = {{ {name} = "{links.columns[name].header} ({unit})" }}'
     return f"write its unit, or give one for all links with {setting}"
 

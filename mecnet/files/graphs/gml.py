@@ -1,7 +1,7 @@
 """Parses network graphs in the GML format.
 
 Neither igraph's reader nor networkx's is used. igraph keeps only the last number of a position that networkx
-wrote, and drops the places of a drawing. networkx refuses many of the Topology Zoo's files.
+wrote, and drops the nodes' positions in a drawing. networkx refuses many of the Topology Zoo's files.
 """
 
 import re
@@ -26,7 +26,7 @@ def _tokens(text: str) -> Iterator[tuple[int, str]]:
 
 def parse_gml(name: str, text: str) -> Graph:
     graph = Graph(name, "GML")
-    # The lists that are open: each one's key, line and plain values.
+    # An entry for each "[" that is not yet closed: its key, its line, and its values that are not lists.
     stack: list[tuple[str, int, dict[str, str]]] = [("", 1, {})]
     tokens, graphs = _tokens(text), 0
     for line, word in tokens:
@@ -60,7 +60,8 @@ def parse_gml(name: str, text: str) -> Graph:
                 raise InputError(f"{name}, line {line}: a second graph; keep one graph in a file")
         else:
             value = unescape(value.strip('"'))
-            # A repeated key is a list, which fails as a number rather than passing for one of its items.
+            # GML writes a list by repeating a key. The values are joined with "; ", so that reading them as a
+            # number fails, and does not give one of the items in silence.
             values[word] = f"{values[word]}; {value}" if word in values and len(values[word]) < 200 else value
     if len(stack) > 1:
         raise InputError(f"{name}, line {stack[-1][1]}: this '[' is never closed; the file may be cut short")

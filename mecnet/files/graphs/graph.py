@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from mecnet.files import limits
 
-# The attribute for where a node is in a drawing, as x and y with a space between.
+# The name of the attribute that holds a node's position in a drawing, as x and y with a space between.
 DRAWN = "drawn at"
 
 
@@ -30,12 +30,14 @@ class Graph:
     directed: bool = False
     # Whether two nodes may have several links, if the file says.
     parallel: bool | None = None
-    # Whether the items' numbers are places in a list rather than lines.
+    # Whether each `Item.number` is a position in a JSON list, and not a line number.
     counted: bool = False
-    # The unit of x and y, if the format has one.
+    # The unit of the nodes' x and y, such as "km", or "" if the format defines none.
     length: str = ""
-    # The format's attributes and their units, as network.columns would give them, and what each assumes.
+    # The format's attribute and unit for each field, as in `network.columns`: {"delay": "PR (ms)"}, say.
     columns: dict[str, str] = field(default_factory=dict)
+    # For each field, a warning of what was assumed about it. It is shown unless `network.columns` sets the
+    # field.
     doubts: dict[str, str] = field(default_factory=dict)
     nodes: list[Item] = field(default_factory=list)
     links: list[Item] = field(default_factory=list)

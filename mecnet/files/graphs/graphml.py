@@ -31,7 +31,7 @@ def parse_graphml(name: str, text: str) -> Graph:
     defaults = [(key, default) for key in keys.values() for default in key.findall("default")]
     limits.check(name, len(defaults), limits.DEFAULTS, "attributes with defaults")
 
-    # A node may hold a graph of its own, whose nodes and links count too.
+    # A node may contain a nested graph, whose nodes and links are read too.
     graphs = list(root.iter("graph"))
     graph = Graph(name, "GraphML", directed=any(part.get("edgedefault") == "directed" for part in graphs))
     items = {item for part in graphs for item in part if item.tag in ("node", "edge")}
@@ -68,12 +68,13 @@ def _tree(name: str, text: str) -> tuple[Element, dict[Element, int]]:
 
 
 def _text(element: Element) -> str:
-    # Converters from GML leave its entities in place, escaped once more.
+    # Programs that convert GML to GraphML escape its HTML entities a second time, so they are undone here.
     return unescape("".join(element.itertext()))
 
 
 def _drawn_by_yed(node: Element) -> dict[str, str]:
-    """Returns a node's label and the centre of its box, which yEd keeps among the node's graphics."""
+    """Returns the attributes `label` and `DRAWN` (the centre of the node's box), as far as they are found in
+    the graphics data that the yEd editor stores with a node."""
     label = node.find("data//NodeLabel")
     attributes = {} if label is None else {"label": _text(label)}
     for shape in [*node.findall("data//Geometry"), *node.findall("data//RectD")]:

@@ -43,14 +43,14 @@ def _node_link(name: str, top: Json) -> Graph:
         raise unreadable(name, str(top), 'Node-link JSON needs a list "nodes", and one "links" or "edges". ')
     graph = Graph(name, "node-link JSON", directed=top.get("directed") is True, counted=True)
     graph.parallel = top["multigraph"] if isinstance(top.get("multigraph"), bool) else None
-    # TopoHub's planar networks are in kilometres, as the lengths of their links are.
+    # The statistic `min_link_len` marks a TopoHub network, whose planar coordinates are in kilometres.
     graph.length = "km" if "min_link_len" in _lowered(_lowered(top.get("graph")).get("stats")) else ""
     for kind, items in (("node", top["nodes"]), ("link", lists[0])):
         for number, item in _objects(name, kind, items):
             values = _values(item)
             graph.add(kind == "node", number, values, values)
     if all(node.ids == (None,) for node in graph.nodes):
-        # D3's form: links name nodes by their place in the list.
+        # In D3's form, nodes have no ids, and links refer to them by their index in the list.
         graph.nodes = [node._replace(ids=(str(node.number - 1),)) for node in graph.nodes]
     return graph
 
@@ -71,7 +71,7 @@ def _yafs(name: str, top: Json) -> Graph:
     for number, item in _objects(name, "link", top["link"]):
         graph.add(False, number, _ids(item, source="s", target="d"), _values(item))
     listed = {node.ids[0] for node in graph.nodes}
-    # YAFS makes its nodes from the links.
+    # YAFS creates a node for each end of a link, even if the file does not list it under "entity".
     ends = dict.fromkeys(end for link in graph.links for end in link.ids if end and end not in listed)
     for end in ends:
         graph.add(True, len(graph.nodes) + 1, {"id": end}, {})

@@ -29,8 +29,9 @@ NOT_A_DATE = "{} is not a date and time; write one like 2024-03-31 14:05:00"
 
 
 def read_dates(table: TextTable, name: str) -> tuple[Ints, Ints, ClockKind]:
-    """Parses a column of dates or times of day. It returns each row's whole seconds, each row's remaining
-    nanoseconds, and the kind of clock."""
+    """Parses the column `name`, of dates or times of day. It returns each row's time in whole seconds, each
+    row's remaining nanoseconds, and the kind of clock. Dates count from 1970, and times of day from
+    midnight."""
     cells = table.columns[name].cells
     for zone in (None, "UTC"):
         try:
@@ -69,7 +70,8 @@ def read_dates(table: TextTable, name: str) -> tuple[Ints, Ints, ClockKind]:
 
 
 def _day(text: str, formats: tuple[str, ...]) -> int:
-    """Returns a date's ordinal day number, or 0 if it is in none of the formats."""
+    """Returns a date's day number, as `date.toordinal` gives it, or 0 if the text fits none of the `strptime`
+    patterns in `formats`. A time span such as "3 days" gives its days plus 1."""
     if span := re.fullmatch(r"(\d{1,6}) days?", text):  # As pandas writes a time span.
         return int(span[1]) + 1
     text = re.sub(r"(?i)^(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th)\b", "", text)
@@ -84,8 +86,8 @@ def _day(text: str, formats: tuple[str, ...]) -> int:
 
 
 def _days(table: TextTable, name: str, cells: Cells) -> Ints:
-    """Returns each date's ordinal day number. Day and month are read in the one order that fits all rows, or
-    in the order that `files.dates` sets."""
+    """Returns the day number of each date in `cells`, as `date.toordinal` gives it. Day and month are read in
+    the one order that fits all rows, or in the order that `files.dates` sets if both fit."""
     texts, which = distinct(cells)
     readings = {
         order: np.array([_day(text, _DAY_FORMATS + formats) for text in texts])[which]
@@ -116,7 +118,8 @@ def _days(table: TextTable, name: str, cells: Cells) -> Ints:
 
 
 def _offsets(table: TextTable, name: str, cells: Cells) -> Ints:
-    """Returns each row's offset from UTC in seconds. An unknown time zone counts as 0 if all rows have it."""
+    """Returns the offset from UTC, in seconds, of each time zone in `cells`. A zone given by an unknown name
+    counts as 0 if all rows have that same name, and is otherwise refused."""
     texts, which = distinct(cells)
     offsets = []
     for code, text in enumerate(texts):

@@ -12,13 +12,15 @@ from mecnet.files import limits
 from mecnet.files.arrow import csv, pa, pc
 from mecnet.files.tables.grid import COMMENT, HEAD_LINES, Body, Cells, Grid, Row, first_rows
 
-# A delimiter that no text contains. It leaves each line whole, with its decimal commas.
+# A delimiter that no text contains. Splitting at it gives one column, in which commas stay within the
+# numbers.
 UNDIVIDED = "\x1f"
 _SPACE_IN_DATE = re.compile(r"(?<=[-/.]\d\d) (?=\d\d?:\d\d)|(?<=[-/.]\d{4}) (?=\d\d?:\d\d)")
 
 
 def text_grids(name: str, text: str) -> list[Grid]:
-    """Splits a text once for each delimiter that it contains. The header later shows which split is right."""
+    """Returns a candidate `Grid` for each delimiter (tab, semicolon, comma or bar) in the text's first lines,
+    and one that leaves the lines whole. The caller picks among them by how well each one's header fits."""
     limits.check_lines(name, text)
     start = _first_lines(text)
     delimiters = [*(mark for mark in "\t;,|" if mark in start), UNDIVIDED]
@@ -67,13 +69,15 @@ def _single_spaced(text: str) -> str:
 def _head(name: str, start: str, delimiter: str) -> list[Row]:
     columns, lines, widths = _split(name, start, delimiter, 1)
     records = zip(lines.tolist(), widths.tolist(), *(cells.to_pylist() for cells in columns), strict=True)
-    # A record in the last line is only the one that `_split` adds.
+    # The record that starts after the text's last line is the sentinel that `_split` appends, so it is left
+    # out.
     last = start.count("\n") + 1
     return first_rows(Row(line + 1, cells[:width]) for line, width, *cells in records if line < last)
 
 
 def _body(name: str, text: str, delimiter: str, head: list[Row], first: int) -> Body:
-    # A header's cell may have a line break. If delimiters follow that, a stray quote has swallowed rows.
+    # A quoted header may span lines, and the data then starts at the next record. But if a delimiter follows
+    # the line break, a stray quote has swallowed rows of data, so reading starts at line `first`.
     header = [cell for row in head if row.number == first - 1 for cell in row.cells]
     if not any(delimiter in cell.partition("\n")[2] for cell in header):
         first = next((row.number for row in head if row.number >= first), first)
@@ -83,7 +87,8 @@ def _body(name: str, text: str, delimiter: str, head: list[Row], first: int) -> 
     columns, lines, widths = _split(name, text, delimiter, usual_width)
     warnings: list[str] = []
     if len(lines) <= count:
-        # Some record takes several lines. A stray quote would do that too, by swallowing the rows after it.
+        # Some record spans several lines. That may be a quoted line break, or a stray quote that has
+        # swallowed the rows after it, so each such record is checked.
         raw, ends = text.split("\n"), np.append(lines[1:], count + 1)
         cell = rf'(?: *+"(?:[^"]++|"")*+"|(?! *")[^{delimiter}]*+)'
         for start, end in np.column_stack([lines, ends])[ends - lines > 1].tolist():
@@ -99,7 +104,8 @@ def _body(name: str, text: str, delimiter: str, head: list[Row], first: int) -> 
 
 def _split(name: str, text: str, delimiter: str, usual_width: int) -> tuple[list[Cells], Ints, Ints]:
     """Splits delimited text into cells. Returns the columns, the line on which each record starts (from 0),
-    and each record's number of cells.
+    and each record's number of cells. `usual_width` is the number of cells that most records are expected to
+    have.
 
     A sentinel record that contains a quote is appended, and is the last in the result. Arrow silently accepts
     a quote that is never closed; such a quote swallows the sentinel, which lets the caller detect it.
@@ -110,7 +116,8 @@ def _split(name: str, text: str, delimiter: str, usual_width: int) -> tuple[list
     table, others = _read_csv(name, (text + last).encode(), delimiter, usual_width)
     widths = np.full(len(table) + len(others), usual_width)
     if others:
-        # Arrow takes records of one width, so it gets those of other widths again, padded with empty cells.
+        # Arrow parses only records of one width. The others are padded with empty cells, parsed in a second
+        # pass, and put back in order.
         places = np.array([row.number - 1 for row in others])
         widths[places] = [row.actual_columns for row in others]
         widest = int(widths.max())
@@ -126,8 +133,8 @@ def _split(name: str, text: str, delimiter: str, usual_width: int) -> tuple[list
 
 
 def _read_csv(name: str, data: bytes, delimiter: str, width: int) -> tuple[Any, list[Any]]:
-    """Parses CSV, and returns an Arrow table of the records that have `width` cells, and a list of the
-    rest."""
+    """Parses CSV. It returns an Arrow table of the records that have `width` cells, and a list of the other
+    records, each as Arrow's `InvalidRow`."""
     headers, others = [str(i) for i in range(width)], []
 
     def set_aside(row: Any) -> str:

@@ -15,7 +15,7 @@ from mecnet.files.tables.headers import TableSpec, candidates
 # A pyarrow array of strings.
 Cells: TypeAlias = Any
 
-# The header is looked for among the first rows that are not empty, within the first lines.
+# The header is looked for in the first `HEAD_ROWS` non-empty rows within a file's first `HEAD_LINES` lines.
 HEAD_ROWS, HEAD_LINES = 100, 1000
 NO_VALUE = ("na", "n/a", "nan", "null", "none", "-", "–", "—")
 # A comment starts with #, unless that begins a spreadsheet's error such as #REF!.
@@ -63,9 +63,9 @@ class Grid:
     workbook."""
 
     label: str
-    # The first rows that are not empty.
+    # The first non-empty rows, among which the header is looked for.
     head: list[Row]
-    # Reads the rows from this number on.
+    # A function that takes a row number, and reads that row and all later ones.
     read: Callable[[int], Body]
 
 
@@ -97,8 +97,8 @@ def first_rows(rows: Iterable[Row]) -> list[Row]:
 
 
 def find_header(head: Sequence[Row], spec: TableSpec) -> Header:
-    """Finds the header: the row that names the most wanted columns, or else the row above the first
-    numbers."""
+    """Finds the header among a file's first rows, `head`. It is the row that names the most of the columns in
+    `spec`, or else the row above the first numbers. A file without a header row may get implied headers."""
     named = []
     for row in [] if spec.sole else head:
         if not (spec.numbered and row.has_digits) and (named_fields := candidates(row.cells, spec.by_name)):
@@ -111,8 +111,8 @@ def find_header(head: Sequence[Row], spec: TableSpec) -> Header:
 
 
 def _header_by_number(head: Sequence[Row], spec: TableSpec) -> Header | None:
-    """Finds the header when the user chose columns by number. It is the row above the first data, or "#1",
-    "#2" and so on if there is no such row."""
+    """Finds the header when the user chose columns by number. It is the row above the first row of data, or
+    "#1", "#2" and so on if there is no such row. It returns None if no row of data has enough columns."""
     width = max(spec.numbered.values())
     for above, row in zip([None, *head], head, strict=False):
         if row.has_digits and len(row.cells) >= width and not row.is_comment:
@@ -135,7 +135,8 @@ def _header_of_format(head: Sequence[Row], spec: TableSpec) -> Header | None:
             if row.has_digits:
                 return Header(implied, row.number, Merit(True, 0, False, len(implied)), implied=True)
             if row.filled >= sum(map(bool, implied)):
-                break  # A header in words that we do not know.
+                # This row is a header with unknown names, so the file is not in a format without headers.
+                break
     return None
 
 
@@ -146,7 +147,8 @@ def _header_by_shape(head: Sequence[Row], spec: TableSpec) -> Header:
     if data is None:
         return Header(head[0].cells, head[0].number + 1, Merit(False, 0, False, head[0].filled))
     top = data - 1 if data and not head[data - 1].cells[0].startswith(("```", "sep=")) else data
-    # Rows of one shape with no gap are one table, so a bad first value is not taken for the header.
+    # Consecutive rows that are as full as the data belong to the table, and the topmost is the header.
+    # Otherwise a malformed first value would be taken for the header.
     while 0 < top < data and _adjoins(head[top - 1], head[top]):
         top -= 1
     row = head[top]

@@ -17,7 +17,7 @@ _LONGEST_HEADER = 200
 # A column chosen by its number: "#2", "#2 (ms)", or just "2".
 _NUMBERED = re.compile(r"(?:#|(?=[1-9][0-9]{0,2}$))([0-9]{1,4})(?: *[(\[](.*)[)\]])?")
 _SHORT_UNITS = {"millis": "ms", "micros": "us", "nanos": "ns"}
-# Words in their own right, though one slip away from "latitude" and "delay".
+# Real words that are one typo from "latitude" or "delay". They are not reported as misspellings.
 _OTHER_WORDS = ("altitude", "attitude", "relay", "decay")
 
 Columns = Mapping[str, str | int]
@@ -40,18 +40,21 @@ class TableSpec:
     fields: Mapping[str, ColumnSpec]
     # The file must have all the fields of one of these groups.
     needs: tuple[tuple[str, ...], ...] = ()
-    # The user's choice of columns, and the setting that it came from.
+    # The header or column number that the user chose for each field, and the scenario key that holds these
+    # choices, such as "arrivals.columns".
     chosen: Mapping[str, str] = field(default_factory=dict)
     setting: str | None = None
-    # Whether the setting serves other files too, so that this one need not have the columns it names.
+    # Whether `setting` applies to other files too. If so, this file need not have every column that it names.
     shared: bool = False
-    # Further columns, by which known formats are recognised. Misspellings of them are not looked for.
+    # Extra columns whose presence identifies a known file format. Misspellings of them are not looked for.
     signs: Mapping[str, ColumnSpec] = field(default_factory=dict)
-    # If set, the table must have one column, which is this field whatever its header.
+    # If set, the name of a field. The table must then have just one column, which is read as that field.
     sole: str | None = None
-    # In a table with this sign, the columns whose headers are whole numbers are kept too, by those numbers.
+    # The name of one of the `signs`. If a table has that column, its columns with whole numbers as headers
+    # are read too, as fields named by those numbers. The Azure Functions 2019 trace has one for each minute.
     series_sign: str | None = None
-    # The headers of a known format that has no header row, given its first row.
+    # A function that takes the cells of a row of data. If they match a known format that has no header row,
+    # it returns that format's headers, and otherwise None.
     implied: Callable[[Sequence[str]], Sequence[str] | None] | None = None
 
     def kind(self, name: str) -> Kind | None:
@@ -87,7 +90,8 @@ class TableSpec:
 
     @cached_property
     def spellings(self) -> dict[str, tuple[str, int]]:
-        """The field that each known header stands for, and the header's rank among its synonyms."""
+        """Maps each accepted header, normalised by `key`, to its field's name and its rank. The field's own
+        name has rank 0, and its synonyms follow in order of preference."""
         return {
             key(word): (name, rank)
             for name, column in self.fields.items()
@@ -97,7 +101,7 @@ class TableSpec:
 
 @dataclass(frozen=True)
 class Match:
-    """A column that may hold a field, and the unit in its header."""
+    """A file's column that may hold a wanted field: its index from 0, and the unit in its header, or ""."""
 
     index: int
     unit: str
@@ -111,7 +115,8 @@ def key(header: str) -> str:
 def is_unit(unit: str, kind: Kind) -> bool:
     if not re.match(r"[^\W\d]|[%/]", unit):
         return False
-    # "mb" is surely meant as a unit; that it could be either of two is said when the cells are read.
+    # The upper-case spelling is tried so that "mb" counts as a unit. The error that it could mean bits or
+    # bytes comes later, when the cells are read.
     for spelling in (unit, unit.upper()):
         try:
             parse_quantity(f"1 {spelling}", kind)
@@ -122,14 +127,16 @@ def is_unit(unit: str, kind: Kind) -> bool:
 
 
 def _splits(header: str) -> Iterator[tuple[str, str, bool]]:
-    """Yields each way to split a header into a name and a unit, with whether the unit was in brackets."""
+    """Yields each way to split a header into a name and a unit, as (name normalised by `key`, unit, whether
+    the unit was in brackets)."""
     header = unicodedata.normalize("NFKC", header[:_LONGEST_HEADER]).strip()
     if bracketed := _BRACKETED.fullmatch(header):
         yield key(bracketed[1]), bracketed[2].strip().removeprefix("in "), True
     for gap in _WORD_BREAK.finditer(header):
         unit = header[gap.end() :]
         if not gap[0] and unit[1:].islower():
-            # In timeMs or sizeMb the capital only starts a word, so it does not tell bits from bytes either.
+            # In camel case, as in timeMs or sizeMb, the capital only starts a word, and does not tell bits
+            # from bytes.
             unit = "" if unit == "Bps" else unit.lower()
         yield key(header[: gap.start()]), _SHORT_UNITS.get(unit.lower(), unit), False
 
@@ -174,8 +181,9 @@ def _find_chosen(headers: Sequence[str], wanted: str, kind: Kind | None) -> list
 
 
 def candidates(headers: Sequence[str], spec: TableSpec) -> dict[str, list[tuple[int, Match]]]:
-    """Returns the columns that could hold each field, best first. Each comes with the position of its header
-    in the field's list of accepted names."""
+    """Returns, for each field of `spec` that is found, the columns that could hold it, as (rank, column)
+    pairs with the best first. The rank is 0 for the field's own name or the user's choice, and counts up
+    through the field's synonyms."""
     options = {
         name: [(0, match) for match in matches]
         for name, wanted in spec.chosen.items()
@@ -196,8 +204,12 @@ def is_named(header: str) -> bool:
 
 
 def bind(where: str, headers: Sequence[str], spec: TableSpec) -> tuple[dict[str, Match], list[str]]:
-    """Chooses each field's column, and returns the choices with warnings about other columns that may be
-    meant."""
+    """Chooses a column for each field of `spec`. It returns the columns by field name, and warnings about
+    other columns that the user may have meant.
+
+    It raises `InputError`, naming the file as `where`, if a required column is missing or two fit equally
+    well.
+    """
     named = [header for header in headers if is_named(header)]
     if spec.sole:
         if len(named) != 1:
@@ -205,7 +217,8 @@ def bind(where: str, headers: Sequence[str], spec: TableSpec) -> tuple[dict[str,
                 f"{where} has several columns ({_listed(named)}); choose one with {spec.setting}"
             )
         return {spec.sole: Match(headers.index(named[0]), header_unit(named[0], spec.kind(spec.sole)))}, []
-    # When files share a setting, its column numbers apply only to those without usable headers.
+    # If `spec.setting` serves several files, its column numbers apply only to a file whose headers do not
+    # name the required columns.
     if spec.shared and (not spec.needs or spec.is_met_by(candidates(headers, spec.by_name))):
         spec = spec.by_name
     options = candidates(headers, spec)
@@ -224,11 +237,12 @@ def bind(where: str, headers: Sequence[str], spec: TableSpec) -> tuple[dict[str,
     spare = [header for header in named if header not in taken and not header.isdecimal()]
     warnings += _check_chosen(where, headers, spec)
     absent = [name for name in spec.fields if name not in options]
-    if spec.is_met_by(options.keys() & spec.signs.keys()):  # A known format has its own names for these.
+    # A known format has its own headers for the required fields, so those do not count as absent.
+    if spec.is_met_by(options.keys() & spec.signs.keys()):
         absent = [name for name in absent if not any(name in group for group in spec.needs)]
     warnings += _check_near_misses(where, spare, absent, spec)
     if spec.needs:
-        # A known format's columns are required only of a file that has some of them.
+        # A known format's columns are required only if the file has at least one of them.
         signs = [set(group) - spec.fields.keys() for group in spec.needs]
         groups = [
             group for group, sign in zip(spec.needs, signs, strict=True) if not sign or sign & options.keys()
@@ -267,8 +281,9 @@ def _check_chosen(where: str, headers: Sequence[str], spec: TableSpec) -> Iterat
 def _check_near_misses(
     where: str, spare: Sequence[str], absent: Sequence[str], spec: TableSpec
 ) -> Iterator[str]:
-    """Looks for misspelt headers among the unused ones. It refuses a header that is one typo from the name of
-    a missing field of five or more letters, and yields a warning for one that only resembles a name."""
+    """Looks for misspelt headers among the unused headers, `spare`. `absent` lists the fields that have no
+    column. It refuses a header that is one typo from the name of a missing field of five or more letters, and
+    yields a warning for one that only resembles a name."""
     for header in spare:
         stems = [key(header), *(stem for stem, _, _ in _splits(header))]
         if any(stem in _OTHER_WORDS for stem in stems):
@@ -278,7 +293,8 @@ def _check_near_misses(
             question = f"{where}: column '{header}' is unknown; did you mean '{name}'?"
             if len(name) > 4 and any(_one_slip_apart(stem, key(name)) for stem in stems):
                 raise InputError(f"{question} If so, {_mend(name, spec)}; if not, rename it")
-            # A quantity that is overlooked changes the results, so its synonyms count too.
+            # An overlooked column of quantities changes the results, so a header that resembles one of such a
+            # field's synonyms gets a warning too.
             synonyms = spec.fields[name].synonyms.split() if spec.kind(name) else []
             if any(
                 w in words or get_close_matches(w, stems, cutoff=0.8) for w in map(key, [name, *synonyms])

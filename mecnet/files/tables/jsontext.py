@@ -15,7 +15,7 @@ from mecnet.files.tables.grid import Body, Cells
 
 _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str, strict=False)
 _BLOCK = 10_000
-# Blank lines, comments, and the fences around copied text.
+# Matches what may stand between records: blank lines, comments, and Markdown's code fences.
 _BETWEEN = r"(?:\s++|(?:#|//|```)[^\n]*+)*+"
 
 
@@ -42,8 +42,9 @@ def json_text(value: object) -> str:
 
 
 def is_json_lines(text: str) -> bool:
-    """Whether a text is JSON Lines: its first line is a whole object, and either another object follows or
-    that one is flat enough to be a table's only row."""
+    """Whether a text is JSON Lines. Its first line must be a whole object. Either another object follows, or
+    the text ends there and the object has no nested object or empty list, and so can be a table's only
+    row."""
     first = re.match(rf'{_BETWEEN}(\{{[ \t]*+"[^\n]*+){_BETWEEN}(.?)', text)
     if not first or not first[1].rstrip().endswith("}"):
         return False
@@ -55,7 +56,7 @@ def _flat(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]
         if isinstance(value, dict):
             yield from _flat(value, f"{prefix}{key}.")
         elif value is not None:
-            # No column takes a list, and its first items are enough for an error message.
+            # A list is not a valid cell, so only its first items are kept, for the error message.
             yield prefix + key, json_text(value[:3] if isinstance(value, list) else value)
 
 

@@ -16,7 +16,7 @@ def read_names(table: TextTable, name: str, *, optional: bool = False) -> tuple[
     missing name is ""."""
     texts, which = distinct(table.columns[name].cells)
     cleaned = [clean_name(text) for text in texts]
-    # pandas writes whole numbers as 7.0 once their column has had a gap.
+    # pandas writes whole numbers as 7.0 if their column has had a missing value.
     if all(re.fullmatch(r"(-?\d+(\.0)?)?", text) for text in cleaned):
         cleaned = [text.removesuffix(".0") for text in cleaned]
     codes = {text: code for code, text in enumerate(dict.fromkeys(cleaned))}
@@ -35,7 +35,8 @@ def name_of_each(table: TextTable, name: str, *, optional: bool = False) -> list
 
 def unique_names(table: TextTable, name: str, mend: str) -> list[str]:
     names, which = read_names(table, name)
-    # Names are numbered as they appear, so the first row that is out of step is the first repeat.
+    # Names are numbered in order of first appearance, so the first row whose name's number differs from its
+    # own index is the first repeat.
     if (repeats := np.flatnonzero(which != np.arange(len(table)))).size:
         first = which[repeats[0]]
         table.refuse(
@@ -47,7 +48,9 @@ def unique_names(table: TextTable, name: str, mend: str) -> list[str]:
 
 
 def read_groups(table: TextTable, name: str) -> tuple[list[str], Ints]:
-    """Reads a column of names that repeat, as `read_names` does, and warns of two spellings of one name."""
+    """Reads a column in which names may repeat, such as each task's device. It returns the distinct names in
+    order of first appearance, and each row's index among them. It warns if two names differ only in case or
+    punctuation."""
     names, which = read_names(table, name)
     seen: dict[str, str] = {}
     for text in names:
@@ -67,7 +70,8 @@ def natural(name: str) -> tuple[list[str | tuple[int, str]], str]:
 
 
 def reorder(names: Sequence[str], which: Ints, order: Sequence[int]) -> tuple[tuple[str, ...], Ints]:
-    """Puts names in another order, and returns them with each row's new index among them."""
+    """Reorders `names` so that name `order[i]` comes i-th. `which` has each row's index into `names`. It
+    returns the reordered names, and each row's index into them."""
     return tuple(names[code] for code in order), np.argsort(order)[which]
 
 

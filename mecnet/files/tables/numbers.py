@@ -18,13 +18,14 @@ _PLAIN = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,4})?$"
 _NUMBER_AND_UNIT = (
     r"^(?P<number>[-+]?[.,]?\d(?:[\d.,' ]*[\d.])?(?:[eE][-+]?\d{1,4})?) *(?P<unit>|[\pL\p{Sc}%°/][\pL/ ]*)$"
 )
-# What a header's brackets may hold without changing the numbers.
+# Matches text in a header's brackets that is not a unit and is ignored, as in "time (UTC)".
 _NO_UNIT = re.compile(r"(?i)|-|1|si|optional|utc|gmt|iso ?8601|unix|epoch")
-# What may follow a plain number, such as a coordinate or a cost.
+# Matches the suffixes that are ignored on a dimensionless number, such as ° on a coordinate or $ on a cost.
 _HARMLESS = re.compile(r"(?i)(°|deg|(decimal )?degrees?) ?[NE]?|dd|wgs ?84|[$€£¥]|usd|eur|count|weight|share")
-# The most different values that are converted one by one.
+# Up to this many distinct values in a column are converted to SI one by one, which is exact. More are
+# multiplied by the unit's factor, which is faster.
 _EXACT_VALUES = 100_000
-# The unit of a number that has none.
+# The unit that is assumed for a number without one, by kind of quantity.
 _SI_UNITS = {
     "frequency": "Hz", "cycles": "cycles", "time": "s", "data": "bits", "bitrate": "bit/s", "rate": "tasks/s",
     "power": "W", "density": "W/Hz", "length": "m", "speed": "m/s", "decibels": "dB", "price": "s/cycle",
@@ -49,12 +50,14 @@ class Parts:
 
 
 def read_numbers(table: TextTable, name: str, *, optional: bool = False, signed: bool = False) -> Floats:
-    """Reads a column as SI numbers. If it is `optional`, empty cells are nan; otherwise they are refused."""
+    """Reads a column as SI numbers. If it is `optional`, empty cells are nan; otherwise they are refused.
+    Negative numbers are refused unless `signed`."""
     return to_si(table, name, split_numbers(table, name, optional=optional), signed=signed)
 
 
 def read_sizes(table: TextTable, name: str) -> list[float]:
-    """Reads an optional column of sizes. Each is `Bits` if its cell or the header has a unit."""
+    """Reads a column of data sizes, with nan for an empty cell. A size is converted to `Bits` if its cell or
+    the header has a unit, and is otherwise a plain float."""
     parts = split_numbers(table, name, optional=True)
     sizes = zip(to_si(table, name, parts, signed=False).tolist(), parts.has_unit, strict=True)
     if not parts.has_unit.any():
@@ -106,7 +109,8 @@ def to_si(table: TextTable, name: str, parts: Parts, *, signed: bool) -> Floats:
                 values[cells] = _convert(values[cells], unit, kind)
             except ValueError as error:
                 index, column = int(cells.argmax()), table.columns[name]
-                # The error quotes the "1" that the unit was tried on, so put the cell in its place.
+                # The error may quote the trial value, such as "1 MB", so that is replaced with the cell's
+                # text.
                 problem = str(error).replace(repr(f"1 {unit}"), f"{column.text(index)!r:.60}")
                 if unit == column.unit:
                     raise InputError(f"{table.name}, header '{column.header}': {problem}") from None
@@ -141,7 +145,8 @@ def _convert(values: Floats, unit: str, kind: Kind) -> Floats:
     if len(different) > _EXACT_VALUES and parse_quantity(f"0 {unit}", kind) == 0:
         with np.errstate(over="ignore"):
             return values * factor
-    # One by one, "1.1 MB" is to the last bit what it is in a scenario, so that sizes fit a storage exactly.
+    # Each value is parsed as a scenario's would be, so that "1.1 MB" gives exactly the same float in both.
+    # Programs whose sizes add up to a station's storage then fit it.
     return np.array([parse_quantity(f"{value!r} {unit}", kind) for value in different.tolist()])[which]
 
 
@@ -178,8 +183,8 @@ def _grouped(marks: str) -> str:
 
 
 def _with_decimal_points(table: TextTable, name: str, text: Cells) -> Cells:
-    """Rewrites numbers with a decimal point and no thousands separators. Only forms like 1,500 are
-    ambiguous."""
+    """Rewrites the numbers in `text`, from the column `name`, so that they have a decimal point and no
+    thousands separators. For forms such as 1,500, which could be read either way, `_is_decimal` decides."""
     result = text
     for marks in (" '", ",", "."):
         if not matching(text, f"[{marks}]").any():
@@ -193,15 +198,17 @@ def _with_decimal_points(table: TextTable, name: str, text: Cells) -> Cells:
 
 
 def _has_decimal_commas(table: TextTable) -> bool:
-    """Whether any column of quantities has a decimal comma. Even a comma-separated file may, within
-    quotes."""
+    """Whether any column of quantities has a decimal comma. Even a comma-separated file can have them, in
+    quoted cells."""
     quantities = (column.cells for column in table.columns.values() if column.kind)
     return any(matching(cells, r"^[-+]?\d+,\d+($|[^\d,.])").any() for cells in quantities)
 
 
 def _is_decimal(table: TextTable, name: str, mark: str, ambiguous: Bools) -> bool:
     """Whether `mark` is a decimal mark in numbers like 1,500 or 1.500. The column's other numbers decide,
-    then the rest of the file, and then `files.decimal`."""
+    then the rest of the file, and then `files.decimal`. If none does, the file is refused, except that a
+    point is read as decimal, with a warning, where `table.point` is "likely". `ambiguous` marks the cells in
+    question."""
     others = [column for other, column in table.columns.items() if other != name and column.kind]
     has_commas = _has_decimal_commas(table)
     sure = mark == "." and table.point == "sure" and not has_commas

@@ -27,7 +27,8 @@ class Parquet:
         self._check(sum(group.total_byte_size for group in groups))
 
     def read(self, indices: Sequence[int]) -> dict[int, Cells]:
-        """Reads these columns as text, and stops as soon as one unpacks to more than the limit."""
+        """Returns the columns with these `indices` as text, by index. It raises `InputError` as soon as a
+        column unpacks to more than the file's limit on size."""
         with self._guarded():
             return {index: self._read_column(index) for index in indices}
 
@@ -41,7 +42,8 @@ class Parquet:
                 "store one number, time or text in a cell"
             )
         try:
-            # Kept as a dictionary, a long text that is repeated can be measured before it is copied.
+            # With dictionary encoding, the total size of a long, repeated text can be checked before it is
+            # expanded.
             cells = self._read_batches(name, 2**18, dictionary=True)
         except (pa.ArrowNotImplementedError, OSError):
             # Delta-encoded text cannot be read as a dictionary, so it is taken in small batches.
@@ -95,7 +97,7 @@ def _text(column: Cells) -> Cells:
     elif "binary" in str(column.type):
         column = pa.array([_name(cell or b"") for cell in column.to_pylist()], pa.string())
     elif pa.types.is_timestamp(column.type):
-        # Stored in UTC whatever the zone.
+        # Arrow stores a timestamp with a time zone in UTC, so its text gets the suffix Z.
         text = column.cast(pa.timestamp(column.type.unit)).cast(pa.string())
         column = pc.binary_join_element_wise(text, "Z", "") if column.type.tz else text
     elif pa.types.is_duration(column.type):

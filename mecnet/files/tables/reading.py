@@ -20,7 +20,7 @@ from mecnet.files.tables.table import FILL_IN, Point, TextTable, trim
 from mecnet.files.tables.workbook import UNCALCULATED, sheet_grids
 
 _POINTS: dict[str, Point] = {",": "sure", " ": "sure", ";": "unsure"}
-# Two numbers with a space between, unless that could mark thousands.
+# Matches two numbers with a space between, unless the space could be a thousands separator, as in "1 500".
 _TWO_NUMBERS = re.compile(r"(?![-+]?[1-9]\d{0,2}( \d{3})+([.,]\d+)?$)[-+\d.,eE]++\s++[-+\d.,eE]++(\s|$)")
 _XML_OR_JSON = re.compile(r'(?s)\s*+(<[?!]|<.*?(</|/>)|\{\s*+["}]|\[\s*+[\[{]|\[[-+\d\s.,eE]++(\]|\Z))')
 
@@ -32,7 +32,8 @@ def is_binary(data: bytes) -> bool:
 
 
 def read_table(source: Source, hints: Hints, spec: TableSpec) -> TextTable:
-    """Finds the columns that the spec asks for. `TextTable.convert` then turns their text into values."""
+    """Reads a table from a file of any format, and returns the columns that `spec` asks for, still as text.
+    `TextTable.convert` then turns that text into values."""
     data = unpack(source)
     table = TextTable(source.name, hints, np.zeros(0, np.int64))
     if not is_binary(data):
@@ -73,8 +74,9 @@ def _read_text(table: TextTable, text: str, spec: TableSpec) -> None:
 
 
 def _settle_digits(table: TextTable, spec: TableSpec, first_row: Sequence[str]) -> TableSpec:
-    """Decides whether a chosen column such as "2" is a column number or a header. pandas writes such headers
-    for unnamed columns."""
+    """Decides whether a user's choice of column such as "2" means a column number or a header, and returns
+    the spec to use. It means a header, with a warning, if `first_row` has that text. pandas writes such
+    headers for unnamed columns."""
     settled = spec.with_digits_as_headers(first_row)
     if settled.numbered != spec.numbered:
         table.warnings.append(
@@ -92,12 +94,14 @@ def _with_headers(table: TextTable, grids: Sequence[Grid], spec: TableSpec) -> l
 
 def _choose_delimiter(table: TextTable, text: str, spec: TableSpec) -> tuple[Grid, Header]:
     options = _with_headers(table, text_grids(table.name, text), spec)
-    # A header that no delimiter splits stands over one column, whose commas belong to its numbers.
+    # On a tie, the lines are left whole: if no delimiter splits the header, the table has one column, and any
+    # commas below are part of its numbers.
     grid, header = max(options, key=lambda o: (o[1].merit, len(o[1].cells), o[0].label == UNDIVIDED))
     if spec.numbered and not header.merit.recognised:
         # Without a header to go by, a comma may be a decimal mark, so the other delimiters come first.
         grid, header = next((option for option in options if option[1].merit.complete), (grid, header))
-    # Column 1 exists however the text is split, so it does not show whether spaces divide it.
+    # A choice of column 1 is met however the text is split. So if a line that was left whole starts with two
+    # numbers, splitting at spaces is tried too.
     lumped = (
         spec.numbered and grid.label == UNDIVIDED and any(_TWO_NUMBERS.match(r.cells[0]) for r in grid.head)
     )
@@ -181,7 +185,8 @@ def _fill(table: TextTable, grid: Grid, header: Header, spec: TableSpec) -> None
 
 def _check_widths(table: TextTable, widths: Ints, beyond_header: Sequence[Cells], *, spaced: bool) -> None:
     """Checks for rows with more or fewer cells than the header, since their cells may be in the wrong
-    columns.
+    columns. `widths` has each row's number of cells, and `beyond_header` the columns right of the last
+    header.
 
     Longer rows are refused, unless all rows merely end in a delimiter. Shorter rows get a warning, or count
     as incomplete if the file is separated by spaces (`spaced`).
@@ -192,7 +197,8 @@ def _check_widths(table: TextTable, widths: Ints, beyond_header: Sequence[Cells]
         return f"{table.name}, {table.row(int(rows.argmax()))}: {widths[rows][0]} cells under {width} headers"
 
     long = widths > width
-    if long.all():  # A delimiter at the end of every row is a habit. At the end of some, it may be a shift.
+    # Some programs end every row with a delimiter. If only some rows are long, their cells may be shifted.
+    if long.all():
         long &= np.logical_or.reduce([~empty(cells) for cells in beyond_header])
     if long.any():
         raise InputError(

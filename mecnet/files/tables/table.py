@@ -17,10 +17,10 @@ from mecnet.files.tables.parquet import Parquet
 from mecnet.units import Kind
 
 T = TypeVar("T")
-# How sure a format makes it that the point of 1.500 is a decimal point.
+# How sure it is, from a file's format alone, that the point in 1.500 marks decimals and not thousands.
 Point = Literal["sure", "likely", "unsure"]
 FILL_IN = "fill it in or delete the row"
-# Case matters in a name: Nan is a town.
+# The cells that count as a missing name. They are matched with their case, since Nan is a town.
 NO_NAME = ("nan", "NaN", "null", "NULL", "n/a", "N/A", "#N/A", "#REF!", "#NAME?", "#VALUE!", "#DIV/0!")
 _SPACES = " \t\n\r\0\xa0\u2007\u2009\u202f\u200b\u200e\u200f\u3000\ufeff"
 
@@ -59,9 +59,10 @@ class TextTable:
     implied: bool = False
     # How each column of quantities was read, by its header: "in ms", for example.
     units: dict[str, str] = field(default_factory=dict)
-    # The numbers of all the file's rows, before any was skipped or cut out.
+    # The row numbers of all the file's data, including rows that were later skipped or lie outside
+    # `network.area`.
     all_rows: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
-    # What `rows` counts, and what a column is called: graphs have lines and attributes.
+    # The words that messages use for a row and a column. For a graph they are "node" and "attribute", say.
     words: tuple[str, str] = ("row", "column")
 
     def __len__(self) -> int:
@@ -94,24 +95,31 @@ class TextTable:
         return f"{self.place(index, name)}: {problem}" + (f" ({others:,} more)" if others else "")
 
     def refuse(self, bad: Bools, name: str, problem: str) -> None:
-        """Refuses the file if any cell is bad. `{}` in the problem stands for the first such cell's text.
+        """Raises `InputError` if `bad` marks any row of the column `name`. The message is `problem`, with
+        `{}` replaced by the first such cell's text.
 
-        This is for faults that cast doubt on the whole column, such as a missing unit.
+        This is for faults that cast doubt on the whole column, such as a missing unit, so the rows are never
+        skipped.
         """
         if bad.any():
             raise InputError(self._fault(bad, name, problem))
 
     def reject_rows(self, bad: Bools, name: str, problem: str) -> None:
-        """Raises an error as `refuse` does, but for faults of single rows. Within `convert`, those rows are
-        skipped instead if `files.incomplete` is "skip"."""
+        """Raises `BadRowsError` if `bad` marks any row of the column `name`. The message is `problem`, with
+        `{}` replaced by the first such cell's text.
+
+        This is for faults of single rows. `convert` catches the error, and skips those rows if
+        `files.incomplete` is "skip".
+        """
         if bad.any():
             error = BadRowsError(self._fault(bad, name, problem))
             error.rows = self.rows[bad]
             raise error
 
     def convert(self, reader: "Callable[[TextTable], T]") -> T:
-        """Returns what `reader` makes of a copy of the table. If it rejects rows and the user allows
-        skipping, it is called again without them."""
+        """Calls `reader` on a copy of the table, and returns its result. If `reader` rejects rows
+        (`reject_rows`) and `files.incomplete` is "skip", those rows are dropped and `reader` is called
+        again."""
         while True:
             try:
                 return reader(self.copy())
@@ -119,8 +127,8 @@ class TextTable:
                 self.skip(np.isin(self.rows, error.rows), str(error))
 
     def skip(self, bad: Bools, fault: str) -> None:
-        """Drops the `bad` rows with a warning if `files.incomplete` is "skip", and otherwise refuses the
-        file."""
+        """Drops the `bad` rows with a warning if `files.incomplete` is "skip", and otherwise raises
+        `InputError` with the message `fault`. It also raises if no row would be left."""
         if bad.all():
             raise InputError(fault) from None
         if self.hints.incomplete != "skip":
@@ -143,8 +151,8 @@ class TextTable:
             self.columns = {name: replace(c, cells=c.cells.filter(kept)) for name, c in self.columns.items()}
 
     def ordinals(self) -> list[str]:
-        """Returns each row's position among all the file's rows, from 1, to serve as a name where it has
-        none."""
+        """Returns each row's position among all the file's rows of data, from 1, as text. It serves as the
+        name of a station or device that has none."""
         return [str(place + 1) for place in np.searchsorted(self.all_rows, self.rows).tolist()]
 
     def warn_of_unused(self) -> None:
@@ -175,4 +183,4 @@ def as_typed(text: str) -> str:
 
 def trim(cells: Cells) -> Cells:
     trimmed = pc.utf8_trim(cells, _SPACES)
-    return cells if trimmed.equals(cells) else trimmed  # So that a clean column is not held twice.
+    return cells if trimmed.equals(cells) else trimmed  # An unchanged column is reused, to save memory.

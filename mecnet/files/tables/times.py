@@ -29,7 +29,9 @@ _LOOKS_LIKE_DATE = (
 # The years 2000 to 2100, in seconds from 1970 and in a spreadsheet's days from 1900.
 _EPOCH_SECONDS = (9.4e8, 4.2e9)
 _SERIAL_DAYS = (36526, 73051)
-# A spreadsheet cuts dates to the minute and Unix times to 1.77236E+09. Single precision leaves 1.7723556e9.
+# The steps to which timestamps are often rounded, as (seconds, name), in the order in which they are tried. A
+# spreadsheet rounds dates to the minute, and Unix times to 1.77236E+09, a multiple of 10,000 s. Single
+# precision prints them as 1.7723556e9, a multiple of 100 s.
 _STEPS = (
     (86400, "days"), (10_000, "multiples of 10,000 s"), (3600, "hours"), (60, "minutes"),
     (100, "multiples of 100 s"), (1, "seconds"),
@@ -47,11 +49,13 @@ class Times:
 
 
 def read_times(table: TextTable, name: str = "time") -> Times:
-    """Reads the `time` column or the `date` column, or both if one has days and the other times of day."""
+    """Reads the times in the column `name`, or in the column `date` if the table lacks `name`. If `name` has
+    times of day and `date` has their days, the two are combined."""
     name = name if name in table else "date"
     column = table.columns[name]
     table.reject_rows(empty(column.cells), name, f"the cell is empty; {FILL_IN}")
-    # The majority decides, so that an error names the odd cell. Placeholders have no vote.
+    # Whether the column holds dates or numbers is decided by most of its first cells, so that an error names
+    # the cell that differs. The placeholders 0 and -1 are not counted.
     voters = column.cells.filter(~matching(column.cells, r"^(0|-1)(\.0*)?$"))[:1000]
     if not len(voters) or matching(voters, _LOOKS_LIKE_DATE).mean() < 0.5:
         if name == "date" and not column.unit:
@@ -76,8 +80,8 @@ def read_times(table: TextTable, name: str = "time") -> Times:
 
 
 def coarse_step(times: Floats) -> tuple[int, str] | None:
-    """Returns the coarsest common rounding step, such as a minute, of which all the times are multiples: its
-    seconds and its name. It returns None if there is none."""
+    """Returns the first of the usual rounding steps (`_STEPS`, from days down to seconds) of which all the
+    times are multiples, as (seconds, name). It returns None if there is none."""
     return next((step for step in _STEPS if not (times % step[0]).any()), None)
 
 
@@ -90,7 +94,7 @@ def warn_of_cut_times(table: TextTable, times: Times, rows: str, *, even_seconds
         return
     instants, plain = len(np.unique(times.elapsed)), times.clock.kind == "seconds"
     cut = not plain and step[0] >= 60 and instants < 0.9 * len(table)
-    # A short list of whole seconds was typed so on purpose.
+    # A short table of whole seconds was probably typed by hand, so it gets no warning.
     crowded = even_seconds and instants < len(table) / 2 and (not plain or len(table) >= 100)
     if cut or crowded:
         header = table.columns["time" if "time" in table else "date"].header
@@ -122,8 +126,8 @@ def _check_days(table: TextTable, times: Times) -> None:
 
 
 def _elapsed(whole: Ints, billionths: Ints, unit: float = 1) -> Floats:
-    """Returns the seconds since the earliest time. It subtracts integers, since a float near 1.7e9 cannot
-    hold nanoseconds."""
+    """Returns the seconds since the earliest time, where each time is `whole` + `billionths`/10⁹ in units of
+    `unit` seconds. It subtracts the integers first, since a float near 1.7e9 cannot hold nanoseconds."""
     ticks = (whole - whole.min()) * 1e9 + billionths
     elapsed: Floats = (ticks - ticks.min()) / float(f"{1e9 / unit:.15g}")
     return elapsed
@@ -134,7 +138,8 @@ def _read_seconds(table: TextTable, name: str) -> Times:
     if parts.units == [""]:
         _reject_placeholders(table, name, parts.values)
         parts = replace(parts, units=[_unstated_unit(table, name, parts)])
-        # Ends and durations without a unit take this column's, as they do if its header gives it.
+        # The inferred unit is stored as if the header gave it, since columns of end times and durations that
+        # have no unit take this column's.
         table.columns[name] = replace(table.columns[name], unit=parts.units[0])
     given = to_si(table, name, parts, signed=True)
     _reject_placeholders(table, name, given)

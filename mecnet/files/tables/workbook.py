@@ -1,8 +1,8 @@
 """Excel workbooks, read by openpyxl.
 
 `pandas.read_excel` is not used, because it gives an empty cell for a formula that was never calculated, just
-as for one whose result is empty text. The program would then get a default in silence. It also fills the
-whole rectangle up to a stray cell before any limit can be checked.
+as for one whose result is empty text. A program in a catalogue would then get a default in silence. It also
+fills the whole rectangle up to a stray cell before any limit can be checked.
 """
 
 import datetime
@@ -29,18 +29,20 @@ UNCALCULATED = "=formula never calculated"
 
 
 def sheet_grids(name: str, data: bytes, packed: int, wanted: str | None) -> list[Grid]:
-    """Returns a grid for each sheet of a workbook that has cells, and is visible or is named `wanted`."""
+    """Returns a grid for each sheet of a workbook that has cells, and is visible or is named `wanted`.
+    `packed` is the file's size on disk in bytes, which sets the limit on its unpacked size."""
     import openpyxl
 
     with _guarded(name):
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            # zipfile stops at the declared sizes, so they can be trusted.
+            # zipfile never unpacks more than a member's declared size, so the declared sizes can be trusted.
             size = sum(member.file_size for member in archive.infolist())
             if not any(member.startswith("xl/") for member in archive.namelist()):
                 raise unreadable(name, data, "It is a zip archive, but no Excel workbook. ")
             limit = min(limits.WORKBOOK_BYTES, limits.unpacked_limit(packed))
             limits.check(name, size, limit, "bytes unpacked")
-            # Libraries that cannot calculate store 0 for a formula, and ask the spreadsheet to mend that.
+            # Libraries that cannot calculate formulas store 0 as each result, and set `fullCalcOnLoad` so
+            # that a spreadsheet recalculates them.
             about = archive.read("xl/workbook.xml") if "xl/workbook.xml" in archive.namelist() else b""
             stale = bool(re.search(rb"fullCalcOnLoad=.(1|true)", about))
             sheets = (member for member in archive.namelist() if member.startswith("xl/worksheets/"))
@@ -59,7 +61,7 @@ def sheet_grids(name: str, data: bytes, packed: int, wanted: str | None) -> list
 @contextmanager
 def _guarded(name: str) -> Iterator[None]:
     try:
-        with warnings.catch_warnings(action="ignore"):  # They are about styles and extensions.
+        with warnings.catch_warnings(action="ignore"):  # openpyxl warns only of styles and extensions.
             yield
     except InputError:
         raise
@@ -84,8 +86,12 @@ def _cells(sheet: Any) -> Iterator[Any]:
 
 
 def _rows(name: str, sheet: Any, formula_sheet: Any, stale: bool) -> Iterator[Row]:
-    """Yields a sheet's rows as text, and marks formulas that were never calculated. openpyxl gives either
-    values or formulas, so a sheet that may have formulas is read twice."""
+    """Yields a sheet's rows as text, with `UNCALCULATED` for each formula that has no stored result. If
+    `stale`, a stored result of 0 counts as none.
+
+    openpyxl gives either values or formulas, so `formula_sheet` is the same sheet opened for its formulas. It
+    is None if the workbook has no formulas.
+    """
     seen = 0
     both = zip_longest(_cells(sheet), _cells(formula_sheet) if formula_sheet else [], fillvalue=())
     for number, (cells, formulas) in enumerate(both, 1):
@@ -107,6 +113,7 @@ def _text(value: object) -> str:
         return _text(value.total_seconds()) + " s"
     if isinstance(value, float):
         text = repr(value).removesuffix(".0")
-        # An exponent keeps a true number, such as 1.234, apart from text whose point may mark thousands.
+        # "e0" is appended to a numeric cell such as 1.234, so that its point is never taken for a thousands
+        # separator, as that of a text cell may be.
         return text + "e0" if "." in text and "e" not in text else text
     return "" if value is None else str(value)

@@ -24,7 +24,7 @@ def is_bonnmotion(start: str) -> bool:
     lines = [content.split() for _, content in numbered_lines(start) if not content.startswith("#")]
     if not lines or not all(re.fullmatch(r"[-+.\deE]+", word) for line in lines[:20] for word in line[:20]):
         return False
-    # The last line may have been cut off by the end of the glimpse.
+    # `start` is only the first `GLIMPSE` bytes of the file, so its last line may be incomplete.
     lengths = [len(line) for line in (lines[:-1] if len(start) > GLIMPSE / 2 else lines)]
     if not lengths or lengths[0] % 3:
         return not lengths
@@ -67,7 +67,8 @@ def read_bonnmotion(name: str, text: str, hints: Hints) -> Fixes:
         count += len(path)
     if not paths:
         raise InputError(f"{name} has no waypoints; add a line of them for each node")
-    # As in INET, a node waits at its first waypoint until that one's time, and stays at its last.
+    # As in the INET simulator, a node waits at its first waypoint until that waypoint's time, and stays at
+    # its last waypoint for ever.
     fixes = replace(fixes_of_paths(name, hints, paths), lasting=True)
     if len(paths) > 1 and len(lengths := {len(path) for path in paths.values()}) == 1 and max(lengths) <= 4:
         fixes.warnings.append(

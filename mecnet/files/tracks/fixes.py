@@ -14,7 +14,7 @@ from mecnet.files.clock import FileClock
 from mecnet.files.positions import Positions, from_xy
 from mecnet.files.source import Hints
 
-# A jump takes this many seconds, since a device is in one place at a time.
+# The seconds that an instant jump of a device is given, since a device cannot have two positions at one time.
 JUMP = 1e-6
 
 
@@ -31,25 +31,28 @@ class Fixes:
     time: Floats
     positions: Positions
     clock: FileClock = field(default_factory=FileClock)
-    # The rows or lines that the fixes are in, if they are of one file.
+    # Each fix's row or line number in its file, or None if they are not known or there are several files.
     rows: Ints | None = None
     # Whether the file names the device of each fix. If not, all the fixes are taken to be of one device.
     attributed: bool = True
-    # Whether those names are from a column such as `id`, which may only number the rows.
+    # Whether the devices' names come from a column such as `id`, which might only be numbering the rows.
     vague: bool = False
-    # The first and last times of a simulation that lists every device at every step.
+    # If the file is from a simulator that lists every device at every time step, the simulation's start and
+    # end.
     steps: tuple[float, float] | None = None
-    # Whether the format has its devices exist throughout.
+    # Whether the format's devices exist at all times, even before their first fix and after their last.
     lasting: bool = False
-    # Whether it is a known public log. There, two distant fixes at one time are GPS errors, not two devices.
+    # Whether the file is a known public data set, such as T-Drive or GeoLife. In those, two distant fixes of
+    # a device at one time are GPS errors, and not a sign of two devices.
     published: bool = False
-    # How the times and coordinates were read, where the file is a table or a folder of tables.
+    # The units in which the times and coordinates were read, in words for the user. Only tables set it.
     units: str = ""
     warnings: list[str] = field(default_factory=list)
 
 
 def number(name: str, line: int, text: str | None, what: str, limit: float = limits.METRES) -> float:
-    """Parses a number that a program wrote, which therefore has no unit or decimal comma."""
+    """Parses a machine-written number, which has no unit or decimal comma, and whose size is at most `limit`.
+    An error names the file (`name`), the `line` and `what` the number is."""
     try:
         if abs(value := float(text or "")) <= limit and "_" not in (text or ""):
             return value

@@ -25,7 +25,7 @@ from mecnet.progress import tracked
 
 _NOT_A_LOG = re.compile(r"(?i)(^|/)(_|(readme|licen[cs]e|copying|labels)\b)[^/]*$|\.(pdf|md|html?|docx?|py)$")
 _FIRST_DATA = re.compile(r'(?m)^(?:[^#\n]*?[,;\t |":])??[-+]?\d')
-# Files are read together up to this many bytes.
+# Logs with the same header are parsed as one table, in batches of about this many bytes.
 _BATCH = 2**23
 _WARNINGS = 5
 
@@ -34,8 +34,8 @@ Bodies = Sequence[tuple[str, bytes]]
 
 
 def _owners(archive: str, paths: Sequence[str]) -> dict[str, str]:
-    """Returns the name of the device that each log belongs to. That is the file's name, or its path if names
-    repeat, or in GeoLife the user's folder."""
+    """Returns the name of the device that each log belongs to, by the log's path. That name is the file's
+    name without suffixes, or its path if file names repeat, or in the GeoLife data set the user's folder."""
     stems = Counter(stem(PurePosixPath(path).name) for path in paths)
     owners = {}
     for path in paths:
@@ -49,7 +49,9 @@ def _owners(archive: str, paths: Sequence[str]) -> dict[str, str]:
 
 @dataclass
 class _Reader:
-    """Reads the logs that have the same header as one table, since each table costs milliseconds."""
+    """Reads the position logs of one folder or archive. Logs that have the same header are parsed as one
+    table, since parsing each table has an overhead of milliseconds. `owners` has each log's device, by
+    path."""
 
     name: str
     hints: Hints
@@ -93,7 +95,8 @@ class _Reader:
 
 
 def _numbers_rows(fixes: Fixes, file: Ints) -> bool:
-    """Whether the column that seems to name devices only numbers the rows, starting again in each file."""
+    """Whether the column that seems to name devices only numbers the rows, starting again in each file.
+    `file` has the index of the file that each fix came from."""
     if not (fixes.vague and file[-1] and len(fixes.names) > 2 and all(map(str.isdecimal, fixes.names))):
         return False
     within, count = np.diff(file) == 0, np.array([float(name) for name in fixes.names])[fixes.device]
@@ -105,8 +108,9 @@ def _numbers_rows(fixes: Fixes, file: Ints) -> bool:
 def _batches(
     name: str, files: dict[str, bytes], hints: Hints, warnings: list[str]
 ) -> Iterator[tuple[bytes, Bodies]]:
-    """Groups log files that have the same header into batches, each of which can be parsed as one table. It
-    yields the header and the files' bodies. Files with no rows of data are left out."""
+    """Groups log files that have the same header into batches, each of which can be parsed as one table. For
+    each batch it yields the header, and each file's path and rows of data. It empties `files` as it goes.
+    Files with no rows of data are left out."""
     waiting: dict[bytes, list[tuple[str, bytes]]] = defaultdict(list)
     sizes, total, limit = Counter[bytes](), 0, limits.unpacked_limit(sum(map(len, files.values())))
     for path in tracked(list(files), "Reading logs"):

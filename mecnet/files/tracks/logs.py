@@ -25,7 +25,8 @@ from mecnet.files.tracks.sumo import NOBODY, SUMO_FIELDS, SUMO_NEEDS, adopt_sumo
 _DEGREE = r"-?\d{1,3}([.,]\d+)?([eE][-+]?\d+)?"
 _DATE = r"\w{1,9}[-/. ]\w{1,9}[-/., ]+\d{1,4}[ T,]+\d\d?:\d\d.*"
 _POINT = r"^POINT ?\((?P<latitude>[^ ,]+)[ ,]+(?P<longitude>[^ ,]+)\)$"
-# The public logs that have no header: each one's columns, and the shape of their cells.
+# The public GPS data sets that have no header row. Each has its columns in order, with a regex for their
+# cells.
 _BARE = {
     "T-Drive": {"device": ".+", "time": _DATE, "longitude": _DEGREE, "latitude": _DEGREE},
     "Cabspotting": {"latitude": _DEGREE, "longitude": _DEGREE, "occupied": "[01]", "time": r"1\d{9}"},
@@ -79,7 +80,8 @@ def _seconds(table: TextTable) -> tuple[Floats, FileClock]:
 
 
 def _drop_empty_steps(table: TextTable, spec: TableSpec) -> tuple[float, float]:
-    """Drops the rows that SUMO writes for time steps without vehicles, and gives the span of all steps."""
+    """Drops the rows that SUMO writes for time steps without vehicles, and returns the simulation's start and
+    end times in seconds."""
     names = ["device", *(position_columns(table, spec) or ())]
     filled = ~np.logical_and.reduce([empty(table.columns[name].cells) for name in names if name in table])
     if not filled.any():
@@ -90,8 +92,9 @@ def _drop_empty_steps(table: TextTable, spec: TableSpec) -> tuple[float, float]:
 
 
 def _read_rows(source: Source, hints: Hints, spec: TableSpec) -> TextTable:
-    """Reads a table of fixes. If a column such as `id` only numbers the rows, another one names the
-    devices."""
+    """Reads a table of devices' positions over time. If the device column has a header such as `id` and
+    differs in every row, it only numbers the rows. Another column that could name the devices is then used,
+    if there is one."""
     table = read_table(source, hints, spec)
     for _, match in candidates(table.headers, spec).get("device", [])[1:]:
         if _is_vague(table) and _count_devices(table) == len(table):

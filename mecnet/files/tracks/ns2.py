@@ -21,7 +21,8 @@ _COMMAND = re.compile(
         \s*+(?(time)["}])\s*+;?\s*+(?:\#.*)?""",
     re.VERBOSE,
 )
-# What generators add that moves nothing: hop counts, and when a node's traffic starts and stops.
+# Matches the lines that move no node and are skipped: comments, hop counts (`$god_`), and the starts and
+# stops of a node's traffic (`$g`).
 _IDLE = re.compile(r"""\#|set\s++god_|(\$ns_?\s++at\s++\S++\s++["{]\s*+)?\$(god_|g\()""")
 
 
@@ -120,13 +121,14 @@ def read_ns2(name: str, text: str, hints: Hints) -> Fixes:
     nodes = _read_nodes(name, text)
     starts = {label: (node.start["X"], node.start["Y"]) for label, node in nodes.items()}
     orders = {label: node.in_order() for label, node in nodes.items()}
-    # SUMO's exporter sends each vehicle first to where it stands, and then on at every step until it leaves.
+    # Detects a file from SUMO's ns-2 exporter. There, each vehicle's first `setdest` is to its starting
+    # position, and another follows at every time step until the vehicle leaves.
     stepped = np.concatenate([rows[:, 0] for rows in orders.values()])
     exported = all(len(rows) and tuple(rows[0, 1:3]) == starts[label] for label, rows in orders.items())
     gaps = np.concatenate([np.diff(rows[:, 0]) for rows in orders.values()])
     if not (exported and len(gaps) and gaps.min() > 0 and np.mean(np.isclose(gaps, gaps.min())) > 0.9):
         paths = {label: _follow(node) for label, node in nodes.items()}
         return replace(fixes_of_paths(name, hints, paths), lasting=True)
-    # Each of the exporter's orders gives the place that a vehicle is in at that time, not its destination.
+    # In such a file, each `setdest` gives the vehicle's position at that time, and not its destination.
     fixes = fixes_of_paths(name, hints, {label: rows[:, :3] for label, rows in orders.items()})
     return replace(fixes, steps=(float(stepped.min()), float(stepped.max())))

@@ -1,4 +1,5 @@
-"""Parses SUMO's floating car data, as XML or a table. Both are streamed, since files run to gigabytes."""
+"""Parses SUMO's floating car data (vehicles' positions at each time step), as XML or a table. XML and SUMO's
+own CSV are streamed, since files run to gigabytes."""
 
 import codecs
 import re
@@ -69,7 +70,7 @@ def _fixes(
 
 
 class _Export:
-    """Collects an <fcd-export> into arrays, and keeps nothing of the document."""
+    """Parses SUMO's XML output, an <fcd-export>, into arrays, without keeping the document in memory."""
 
     def __init__(self, name: str) -> None:
         self.name, self.geographic = name, False
@@ -167,7 +168,7 @@ def _batches(source: Source, headers: list[str], wanted: list[str]) -> Iterator[
 
 def stream_fcd_csv(source: Source, hints: Hints, start: str) -> Fixes | None:
     """Reads a CSV file that is exactly as SUMO writes it, using little memory. For any other table it returns
-    None, and `read_log` reads that."""
+    None, and the caller falls back on `read_log`. `start` is the beginning of the file's text."""
     headers = start.partition("\n")[0].split(";")
     groups = [list(group) for group in SUMO_NEEDS if set(group) <= set(headers)]
     if len(groups) != 1 or len(set(headers)) < len(headers) or len(headers) > limits.COLUMNS:
@@ -212,7 +213,8 @@ def _spell_days(table: TextTable) -> None:
 def _is_plain_sumo(table: TextTable) -> bool:
     """Whether a table was written by SUMO with `--output.column-header plain`.
 
-    That shows in its other columns, in times that count days, or in a last step without vehicles.
+    Such a table has the columns time, id, x and y. It is recognised by also having angle, speed and slope, by
+    times in SUMO's form d:hh:mm:ss, or by a last row that has a time but no vehicle.
     """
     headers = list(map(key, table.headers))
     if not all(name in table for name in ("time", *_PARTS.values())):
@@ -227,7 +229,8 @@ def _is_plain_sumo(table: TextTable) -> bool:
 
 
 def adopt_sumo(table: TextTable) -> bool:
-    """Whether a table is SUMO's. If so, its columns of vehicles and persons become `device`, `x` and `y`."""
+    """Returns whether SUMO wrote a table. If so, the table is changed in place: SUMO's columns for vehicles
+    and for persons are merged into `device`, `x` and `y`, and its times are rewritten for `read_times`."""
     sumo = {name: table.columns.pop(name) for name in SUMO_FIELDS if name in table}
     if "timestep_time" not in sumo:
         if is_sumo := _is_plain_sumo(table):
@@ -243,7 +246,8 @@ def adopt_sumo(table: TextTable) -> bool:
         if part == "id" and first is not last:
             clash = pc.and_(pc.is_in(others, pc.unique(first.cells)), pc.not_equal(others, ""))
             others = pc.if_else(clash, pc.binary_join_element_wise("person", others, " "), others)
-        # A column that the user chose, for this field or another, stays as chosen.
+        # The merged column is not stored if the user chose another column for this field, or this column for
+        # another field.
         users = {field for field, column in table.columns.items() if column.header == first.header}
         if users == {name} or not (users or name in table):
             table.columns[name] = replace(first, cells=pc.if_else(empty(first.cells), others, first.cells))
