@@ -10,7 +10,8 @@ from mecnet.scenario.radio_checks import radio_cautions
 
 
 def _heavy_tails(scenario: Scenario) -> Iterator[str]:
-    """Warns of settings under which a mean is infinite, so that no measured value of it means anything."""
+    """Yields a warning if `devices.cpu` can come so near 0 that the mean time to compute locally is infinite.
+    A measured mean of that time would then be meaningless."""
     if nears_zero(scenario.device_cpu) and not scenario.lists_every("cpu"):
         yield (
             "devices.cpu can come near 0 Hz, so the mean local time is unbounded, and plans and means "

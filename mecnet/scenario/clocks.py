@@ -15,8 +15,9 @@ _OFFSET = "set mobility.offset to how long after the moves' first row the run st
 
 
 def _start_of_run(moves: Moves, trace: Trace | None, offset: float | None, warnings: list[str]) -> float:
-    """Returns the time in the mobility file at which the run starts. Unless `offset` sets it, it is the
-    arrival of the trace's first task, or 0 if there is no trace on a comparable clock."""
+    """Returns the time on the clock of `moves` at which the run starts. If `offset` (`mobility.offset`) is
+    given, the run starts that long after the mobility file's first row. Otherwise it starts at the arrival of
+    the trace's first task, or at 0 if there is no trace on a comparable clock."""
     first, last = moves.begins, float(moves.time.max())
     if offset is not None:
         return first + offset
@@ -55,7 +56,8 @@ def on_one_clock(
 
 
 def clock_warnings(layout: Layout, trace: Trace | None, duration: float) -> Iterator[str]:
-    """Warns where the run covers times for which its file of moves has no positions."""
+    """Yields warnings if the run, or a trace's tasks, cover times for which `mobility.file` has no
+    positions."""
     if layout.moves is None or len(layout.moves.time) == len(layout.home):
         return
     first, last = float(layout.moves.time.min()), float(layout.moves.time.max())

@@ -5,8 +5,8 @@ from mecnet.scenario.schema import RadioTable, Section, Settings
 
 DEFAULT_ROUNDS = 2000
 ACCESS_DELAY = 0.0155
-"""The default `radio.access_delay`, in seconds. It is a small upload's mean time under the defaults of
-`[mac]`, to a tenth of a millisecond."""
+"""The default `radio.access_delay`, in seconds. It is the mean time that a small upload takes when slots are
+emulated with the defaults of `[mac]`, rounded to a tenth of a millisecond."""
 MAST = {"uma": 25.0, "umi": 10.0}
 """The station height, in metres, that TR 38.901 assumes in its urban macro and micro path-loss models."""
 

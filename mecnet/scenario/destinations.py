@@ -35,7 +35,8 @@ class Destinations:
     """The rate of each route's slowest link, in bit/s. It is infinite if no link limits the route."""
     link_first: Ints
     links: Ints
-    """Route r crosses `links[link_first[r]:link_first[r + 1]]`. Only links of finite rate are counted."""
+    """The links that the routes cross, as indices into `capacity`. Those of route r are
+    `links[link_first[r]:link_first[r + 1]]`. Only links of finite rate are listed."""
     capacity: Floats
     """Each link's rate in bit/s, which both directions share."""
     link_ends: Ints
@@ -105,7 +106,8 @@ _BUILT: WeakKeyDictionary[Layout, dict[object, Destinations]] = WeakKeyDictionar
 
 
 def destinations_of(scenario: Scenario) -> Destinations:
-    """Returns a scenario's routes to the places where tasks may run. They are built only once."""
+    """Returns a scenario's routes to the places where tasks may run. They are cached with the scenario's
+    layout."""
     network = scenario.settings.network or NetworkTable()
     key = (network.reach, network.link_rate, scenario.settings.cloud)
     built = _BUILT.setdefault(scenario.layout, {})

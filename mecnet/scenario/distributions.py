@@ -131,7 +131,8 @@ class Samples:
 
 @dataclass(frozen=True)
 class WeightedChoice:
-    """A discrete distribution over distinct, sorted values, each with a weight above 0. `choice` makes it."""
+    """A discrete distribution over distinct, sorted values, each with a weight above 0. Make one with the
+    function `choice`, which sorts and merges the values."""
 
     values: tuple[float, ...]
     weights: tuple[float, ...]
@@ -175,13 +176,14 @@ Discrete = Constant | Samples | WeightedChoice
 
 
 def paired(distribution: Distribution | None) -> Floats | None:
-    """Returns the values of a file's column in the row order that it shares with the columns that are sampled
-    jointly with it. It returns None for a distribution that is sampled independently."""
+    """If a distribution is a file's column that is drawn jointly with other columns, a whole row at a time,
+    this returns its values in the row order that those columns share. Otherwise it returns None."""
     return distribution.by_row if isinstance(distribution, Samples) else None
 
 
 def choice(values: Iterable[float], weights: Iterable[float]) -> Constant | WeightedChoice:
-    """Returns a distribution over these values, in proportion to their weights. Their order is ignored."""
+    """Returns a distribution that gives each value with a probability in proportion to its weight. Equal
+    values are merged, and the order in which values are listed has no effect."""
     totals: dict[float, float] = defaultdict(float)
     for value, weight in zip(values, weights, strict=True):
         totals[value] += weight

@@ -33,7 +33,8 @@ Overrides = Mapping[str, Any] | Iterable[str]
 
 @dataclass(frozen=True)
 class Document:
-    """A scenario's unchecked tables. Messages call it `label`, and its paths are relative to `folder`."""
+    """A scenario's TOML tables, before validation. `label` is the scenario's name in messages, and the file
+    paths in the tables are relative to `folder`."""
 
     tables: dict[str, Any]
     label: str
@@ -58,7 +59,8 @@ def plain(value: Any, depth: int = 0) -> Any:
         cells = (cell for _, column in value.items() if column.dtype == object for cell in column)
         if not any(isinstance(cell, Mapping) and "dist" in cell for cell in cells):
             return frame_file(value)
-        # No file could hold programs whose cells are distributions, so each row becomes a table of keys.
+        # A file's cell cannot hold a distribution, so such a DataFrame of programs becomes a list of dicts,
+        # as `[[programs]]` would give.
         return plain(value.astype(object).where(value.notna(), None).to_dict("records"), depth + 1)
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
@@ -79,7 +81,7 @@ def read_document(source: str | os.PathLike[str] | Mapping[str, Any], encoding: 
     elif not path.suffix and len(path.parts) == 1 and not path.exists():
         raise InputError(f"'{label}' is neither a file nor a bundled scenario; {suggest(label, known)}")
     file, warnings = read_source(path), list[str]()
-    # The setting is plain ASCII, so it can be found before the rest is understood.
+    # `files.encoding` is written in plain ASCII, so it can be found in the bytes before the file is decoded.
     stated = re.search(
         rb"""(?m)^[^#\n]*?\bencoding["']?[ \t]*=[ \t]*["']([\w .-]+)["']""", file.data[:MAX_SCENARIO_BYTES]
     )
@@ -114,8 +116,8 @@ def parse_overrides(overrides: Overrides | None) -> dict[str, Any]:
     """Returns overrides as a dict by dotted key, given a mapping or `key=value` texts. An empty value or None
     means that the key is to be removed.
 
-    A table changes only the keys that it names, except that a distribution, a speed-up curve or a sweep is
-    replaced whole.
+    A value that is a table is flattened, so that it changes only the keys that it names. The exceptions are
+    that a distribution, a speed-up curve or a sweep is replaced whole.
     """
     if isinstance(overrides, Mapping):
         given = list(overrides.items())
@@ -135,7 +137,9 @@ def parse_overrides(overrides: Overrides | None) -> dict[str, Any]:
 
 
 def _entry(items: list[Any], section: str, rest: str, key: str) -> tuple[Any, str]:
-    """Returns the program or event that the start of `rest` names, and the remainder of that dotted key."""
+    """Finds the program or event that an override addresses. `items` are the tables of `section` ("programs"
+    or "events"), and `rest` is the override's `key` after the section, such as "face.size". It returns the
+    table whose name or number from 1 starts `rest`, and what follows, such as "size"."""
     named = {
         str(item.get("name", number)): item for number, item in enumerate(items, 1) if isinstance(item, dict)
     }
@@ -172,7 +176,8 @@ def _override(tables: dict[str, Any], key: str, value: Any, others: Mapping[str,
     else:
         table[last] = value
     if key == "arrivals.process" and isinstance(value, str) and value in PROCESS_KEYS:
-        # The file's keys for its own process go with it; those set alongside are still checked.
+        # When the process is overridden, the `[arrivals]` keys that only other processes use are removed.
+        # Keys that are overridden too are kept, so that validation refuses them.
         for stale in {name for names in PROCESS_KEYS.values() for name in names} - {*PROCESS_KEYS[value]}:
             if f"arrivals.{stale}" not in others:
                 table.pop(stale, None)

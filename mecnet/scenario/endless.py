@@ -27,7 +27,8 @@ def endless_uploads(scenario: Scenario) -> str | None:
         return None
     if nears_zero(radio.rate):
         return "radio.rate can come near 0"
-    # An NR link has a slowest scheme, below which nothing is sent.
+    # On an NR link, nothing is sent below the rate of the lowest modulation and coding scheme, so upload
+    # times are bounded.
     if not radio.bandwidth or radio.link == "nr":
         return None
     if radio.fading == "rayleigh":

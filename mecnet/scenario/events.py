@@ -22,8 +22,9 @@ _KEYS: dict[str, What] = {
 
 @dataclass(frozen=True)
 class Change:
-    """An event's change of one key at time `at`. `key` is spelt as the user wrote it. A `station` of None
-    means all stations."""
+    """An event's change of one scenario key to `value` at time `at`. `key` is spelt as the user wrote it, and
+    `what` is its kind. `program` is the index of the program that the key belongs to, if any. A `station` of
+    None means all stations."""
 
     at: float
     key: str

@@ -11,7 +11,7 @@ DEFAULT = "cell"
 def bundled() -> dict[str, Path]:
     """Returns the path of each bundled scenario, by name."""
     package = Path(__file__).resolve().parent.parent
-    # Inside the package in a wheel, beside it in a checkout.
+    # The folder is inside the package in an installed wheel, and beside the package in a source checkout.
     folder = package / "topologies" if (package / "topologies").is_dir() else package.parent / "topologies"
     return {path.stem: path for path in sorted(folder.glob("*.toml"), key=lambda path: path.stem)}
 

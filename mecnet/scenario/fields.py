@@ -14,7 +14,8 @@ from mecnet.scenario.inputs import Inputs
 from mecnet.scenario.link import LinkLog
 from mecnet.units import Kind, Sign, parse_quantity, parse_size
 
-# Far beyond any physical setting, and narrow enough that no product or ratio of quantities overflows.
+# The bounds on the size of a non-zero quantity in SI units. They are far beyond any physical setting, yet
+# narrow enough that no product or ratio of quantities overflows.
 LARGEST = 1e30
 SMALLEST = 1e-30
 

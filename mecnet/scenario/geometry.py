@@ -23,7 +23,8 @@ def in_space(positions: Positions) -> Floats:
 
 
 def distance(a: Floats, b: Floats, geographic: bool) -> Floats:
-    """Returns the distance in metres along the surface between 3D points from `in_space`."""
+    """Returns the distance in metres along the surface between 3D points from `in_space`. The surface is the
+    globe if `geographic`, and otherwise a plane."""
     x, y, z = np.moveaxis(np.square(a - b), -1, 0)
     return along_surface(np.sqrt(x + y + z), geographic)
 
@@ -58,8 +59,8 @@ class Nearest:
 
 
 def hexagons(count: int, spacing: float) -> tuple[Positions, list[tuple[int, int]]]:
-    """Returns the positions of the `count` most central cells of a hexagonal grid, and the index pairs of
-    adjacent cells."""
+    """Returns the centres of the `count` most central cells of a hexagonal grid, `spacing` metres apart, and
+    the index pairs of adjacent cells."""
     span = range(-math.isqrt(count) - 1, math.isqrt(count) + 2)
     centre = {(q, r): (q + r / 2, r * math.sqrt(3) / 2) for q in span for r in span}
 

@@ -1,4 +1,5 @@
-"""Finds a scenario's input files relative to its folder, reads each once, and keeps it for the result."""
+"""Finds a scenario's input files relative to its folder, reads each once, and keeps its bytes so that they
+can be stored with the result."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -27,7 +28,9 @@ R = TypeVar("R", bound=_Read)
 
 @dataclass
 class Inputs:
-    """Reads a scenario's files. The points of a sweep mostly name the same ones, and may share a `cache`."""
+    """Reads a scenario's input files, and collects their bytes (`sources`), their `warnings`, and the lines
+    that say what was read (`readings`). The points of a sweep mostly name the same files, so they may share
+    one `cache`."""
 
     folder: Path
     hints: Hints
@@ -49,8 +52,8 @@ class Inputs:
             self.cache[self.path(file), False] = self.cache[self.path(file), True] = file.source
 
     def read(self, name: str, reader: Callable[..., R], *options: object, many: bool = False) -> R:
-        """Returns what `reader` makes of the named file. With `many`, the name may be a folder or a
-        pattern."""
+        """Parses the file `name` with `reader(source, hints, *options)`, and returns the result, which is
+        cached. With `many`, the name may be a folder or a glob pattern."""
         path = self.path(name)
         if (path, many) not in self.cache:
             self.cache[path, many] = gather(path) if many else read_source(path)
@@ -65,12 +68,14 @@ class Inputs:
         return result
 
     def derived(self, origin: object, choice: object, make: Callable[[], T]) -> T:
-        """Returns `make()`, a costly value that depends only on the parsed file `origin` and on `choice`.
+        """Returns `make()`, a costly value that depends only on the parsed file `origin` and on a parameter,
+        `choice`.
 
         The latest value is cached for each origin, since a sweep's next point usually needs the same one.
         """
         key = ("derived", id(origin))
         if key not in self.cache or self.cache[key][1] != choice:
-            self.cache[key] = origin, choice, make()  # Holding the origin keeps its id its own.
+            # The entry refers to `origin`, so that Python cannot reuse its id for another object.
+            self.cache[key] = origin, choice, make()
         result: T = self.cache[key][2]
         return result

@@ -1,6 +1,6 @@
 """Builds a JSON Schema of the scenario file, for editors. It checks single keys, and no rule between keys.
 
-Pydantic's `model_json_schema` does not serve. It gives an empty schema for every quantity and distribution,
+Pydantic's `model_json_schema` is not used. It gives an empty schema for every quantity and distribution,
 since our own functions validate those, and it offers `null`, which TOML lacks. It also has none of the words,
 units and defaults of `keys.toml`. Supplying those is nearly all that this file does.
 """
@@ -21,7 +21,8 @@ from mecnet.version import __version__
 Schema = dict[str, Any]
 
 _TEXT: Schema = {"type": "string"}
-# A pattern applies to text alone, which must start with a number and may go on with a unit.
+# Matches a quantity written as text, which starts with a number and may go on with a unit. JSON Schema
+# applies a pattern only to strings, so plain numbers pass.
 _NUMERIC = r"^\s*[-+−]?\.?[0-9]"
 _QUANTITY: Schema = {"type": ["number", "string"], "pattern": _NUMERIC}
 _COLUMN: Schema = {"type": ["string", "integer"]}
@@ -88,7 +89,7 @@ def _described(key: str, forms: list[Schema], default: object = None) -> Schema:
         notes.append("It may be a distribution.")
     if default is not None:
         notes.append(f"Default: {str(default).lower() if isinstance(default, bool) else default}.")
-    # Beside a reference, other keywords would be ignored.
+    # JSON Schema ignores any keyword beside a "$ref", so a reference is wrapped in "anyOf".
     schema = forms[0] if len(forms) == 1 and "$ref" not in forms[0] else {"anyOf": forms}
     about = {"title": entry.words, "description": " ".join(notes)}
     return about | schema | ({} if default is None else {"default": default})

@@ -191,7 +191,7 @@ def _controller(settings: Settings) -> Problems:
 
 def check_signalling(settings: Settings, protocol: object | None, *, baseline: bool = False) -> None:
     """Raises `InputError` if the `[protocol]` or `[downlink]` settings cannot work with the user's
-    `protocol`, which is None if there is none.
+    `protocol`, which is their own protocol object, or None if they gave none.
 
     This is checked when a run starts, since a scenario is loaded before the protocol is known. `baseline`
     marks a run that has no protocol but is compared with one that does. Such a run may have a downlink that

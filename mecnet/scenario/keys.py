@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 from mecnet.scenario.schema import flatten
 
-# What follows a key whose value is a table: its words, and whether it has that key's unit.
+# The keys within a distribution, such as `mean` in `devices.cpu.mean`. Each has the words that are added to
+# the outer key's label, and whether it shares the outer key's unit.
 _INNER = {
     "dist": ("distribution", False),
     "mean": ("mean", True),
@@ -19,7 +20,8 @@ _INNER = {
 
 
 class Key(NamedTuple):
-    """One key's description. `default` is given only where the schema has none of its own."""
+    """The description of one scenario key: its label (`words`), its unit and its meaning. `default` is given
+    only if `schema.py` does not state the key's default."""
 
     words: str
     unit: str = ""
@@ -66,7 +68,7 @@ def look_up(key: str) -> Key:
         changed = look_up(".".join(parts[3:]))
         return Key(f"{changed.words} after event {parts[1]}", changed.unit)
     if parts[0] in ("programs", "events"):
-        # From the right, since a program's name may hold dots.
+        # The parts are searched from the right, since a program's name may contain dots.
         for at in range(len(parts) - 1, 1, -1):
             if entry := known.get(f"{parts[0]}.{parts[at]}"):
                 owner = "event " * (parts[0] == "events") + ".".join(parts[1:at])

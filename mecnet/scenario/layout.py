@@ -22,7 +22,8 @@ from mecnet.scenario.schema import NetworkTable, Settings
 from mecnet.speedup import Speedups
 from mecnet.units import Bits
 
-# Metres. No cell is so large, and swapped coordinates are mostly much farther off.
+# A median distance from devices to their stations above this many metres gets a warning. No cell is so large,
+# and swapping latitude and longitude usually moves a device much farther.
 _FAR = 200_000
 
 
@@ -72,10 +73,10 @@ class Layout:
         return np.flatnonzero(rank < (self.counts[self.home] if count is None else count))
 
     def by_place(self) -> Ints:
-        """Returns the devices' indices grouped by station. Stations are sorted by first coordinate, second
-        coordinate and name.
+        """Returns the devices' indices, ordered by their stations' positions, so that the order does not
+        depend on a file's. Stations are sorted by first coordinate, then second coordinate, then name.
 
-        Stations without coordinates come last, and the cells of a generated grid keep their own order.
+        Stations without coordinates come last, and the cells of `network.grid` stay in their numbered order.
         """
         if self.topology.format == "generated":
             return np.arange(len(self.home))
@@ -155,8 +156,9 @@ def _check_located(topology: Topology, devices: Positions | None, key: str, warn
 
 
 def build_layout(settings: Settings, inputs: Inputs, count: int | None, most: int) -> Layout:
-    """Places the stations and devices. Each station starts with `count` devices, and `most` is the highest
-    count that an event sets."""
+    """Builds the layout of stations and devices. Each station starts with `count` devices, unless a file
+    gives its number or lists the devices. `most` is the highest `devices.count` that any event sets, or 0,
+    and each station gets at least that many devices, of which the extra ones start inactive."""
     network, warnings = settings.network or NetworkTable(), inputs.warnings
     topology = _topology(network, inputs)
     stations, storage = len(topology.names), settings.station.storage

@@ -9,7 +9,8 @@ import numpy as np
 from mecnet.arrays import Floats
 from mecnet.files.links import PACKET
 
-# An upload that starts as another ends must not, by rounding, find that one's last packet still to come.
+# Seconds added to an upload's start when its first packet is looked up. Without them, rounding could let an
+# upload that starts just as another ends reuse the other's last packet.
 _INSTANT = 1e-9
 
 
@@ -40,7 +41,8 @@ class LinkLog:
     def durations(self, start: Floats, size: Floats) -> Floats:
         """Returns the seconds that uploads of `size` bits take if they begin `start` seconds into the log.
 
-        An upload uses only the packets after its start, except that one at time 0 also uses those of time 0.
+        In a log of packets, an upload uses only the sending opportunities strictly after its start. An upload
+        that starts at time 0 may also use those at time 0.
         """
         times, bits = self.times, self.bits
         if self.packets:
@@ -50,7 +52,8 @@ class LinkLog:
         else:
             into = start % self.period
             target = np.interp(into, times, bits) + size
-        # An upload that ends just as an outage begins does not wait it out.
+        # The target is lowered by a rounding error, so that an upload that ends just as the link's rate falls
+        # to 0 does not wait for the rate to return.
         laps, rest = np.divmod(target * (1 - 1e-14), bits[-1])
         last = np.maximum(np.searchsorted(bits, rest), 1)
         end = times[last]
@@ -60,5 +63,6 @@ class LinkLog:
         return np.where(size > 0, np.maximum(laps * self.period + end - into, 0.0), 0.0)
 
     def duration(self, start: float, size: float) -> float:
-        """Returns the seconds that one upload takes, as `durations` does for many."""
+        """Returns the seconds that one upload of `size` bits takes if it begins `start` seconds into the
+        log."""
         return float(self.durations(np.array([start]), np.array([size]))[0])

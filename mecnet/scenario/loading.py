@@ -81,8 +81,8 @@ def load_topology(file: Path, overrides: Overrides | None = None) -> Topology:
 
 
 def open_document(source: ScenarioSource, changes: Mapping[str, Any] | None = None) -> Document:
-    """Reads a scenario's tables without applying `changes`. Only their `files.encoding` is used, to decode
-    it."""
+    """Reads a scenario's tables, without validating them. The overrides in `changes` are not applied, except
+    that a `files.encoding` among them is used to decode the scenario's file."""
     if isinstance(source, Scenario):
         return source.document
     return read_document(source, (changes or {}).get("files.encoding"))
@@ -90,7 +90,8 @@ def open_document(source: ScenarioSource, changes: Mapping[str, Any] | None = No
 
 @contextmanager
 def naming(label: str) -> Iterator[None]:
-    """Puts the scenario's name before each line of an error raised inside."""
+    """Prefixes `label`, the scenario's name, to each line of any `InputError` raised within the `with`
+    block."""
     try:
         yield
     except InputError as error:
@@ -101,7 +102,8 @@ def resolve(document: Document, overrides: Mapping[str, Any], cache: dict[object
     """Applies overrides to a document, validates it and returns the scenario. `cache` keeps the files that
     were read, for later calls."""
     with naming(document.label):
-        # A catalogue's programs can be overridden only once it has been read.
+        # Overrides of programs are applied last, since the programs may come from a file that must be read
+        # first.
         late = {key: plain(value) for key, value in overrides.items() if key.startswith("programs.")}
         document = document.changed({key: value for key, value in overrides.items() if key not in late})
         files = validate(_Reading, {"files": document.tables.get("files", {})}, None).files
@@ -146,7 +148,8 @@ def _with_catalogue(document: Document, inputs: Inputs) -> Document:
 
 def _unplaced(layout: Layout, index: list[int], rule: str) -> str:
     """Returns the warning that no file assigns a trace's devices to stations, so that each station's load
-    depends on the default `rule`."""
+    depends on a default assignment, which `rule` describes in words. `index` has the layout's index of each
+    of the trace's devices."""
     counts = np.bincount(layout.home[index], minlength=len(layout.names)).tolist()
     shares = sorted(zip(layout.names, counts, strict=True), key=lambda share: (-share[1], share[0]))
     return (
@@ -157,8 +160,9 @@ def _unplaced(layout: Layout, index: list[int], rule: str) -> str:
 
 
 def _number_devices(trace: Trace, layout: Layout, settings: Settings, warnings: list[str]) -> Trace:
-    """Returns the trace with its devices renumbered to match the layout's. They are matched by name, or by
-    number, or else they fill one station after another."""
+    """Returns the trace with its devices renumbered to match the layout's. If a file lists the devices, they
+    are matched by name. Otherwise, names that are all valid indices are used as such, and any other names
+    fill one station after another."""
     if trace.device is None:
         return trace
     total, rule = len(layout.home), None
@@ -178,14 +182,16 @@ def _number_devices(trace: Trace, layout: Layout, settings: Settings, warnings: 
         rule = "in order of name they fill one station after another"
     else:
         raise InputError(f"devices.count: the trace has {len(trace.devices)} devices; raise or remove it")
-    # Devices that walk start anywhere, whichever station they are counted at.
+    # With `[mobility]`, devices start at random positions, so the station that they are assigned to here does
+    # not matter.
     if rule and np.count_nonzero(layout.counts) > 1 and not settings.mobility:
         warnings.append(_unplaced(layout, index, rule))
     return replace(trace, device=np.array(index)[trace.device])
 
 
 def _unused(settings: Settings, trace: Trace | None, layout: Layout) -> Iterator[str]:
-    """Warns of keys and columns that are ignored because something more specific is given."""
+    """Yields a warning for each key or trace column that is ignored, such as `devices.theta` when the trace
+    gives upload times."""
     radio = settings.radio
     if trace and trace.upload_time is not None and settings.devices.theta:
         yield "devices.theta is not used: theta follows from the trace's upload times."
@@ -211,7 +217,8 @@ def _assemble(document: Document, settings: Settings, inputs: Inputs) -> Scenari
         trace = inputs.read(arrivals.file, read_trace, arrivals.columns or {}, arrivals.workload_scale)
         programs, trace = match_trace(programs, trace)
         tasks, span = len(trace.time), float(trace.time[-1])
-        # One mean gap is added, since n arrivals span only n - 1 of them.
+        # The duration is the trace's span plus one mean gap between arrivals, since n arrivals span only n -
+        # 1 gaps.
         duration = span * tasks / (tasks - 1) if span else 1.0
         if trace.device is not None and count is None and not settings.network:
             count = len(trace.devices)

@@ -54,7 +54,8 @@ def _unknown(location: tuple[int | str, ...]) -> str:
 
 
 def check_key(key: str, location: tuple[str, ...]) -> None:
-    """Refuses an unknown key that an override removes, since validation will never see it."""
+    """Raises `InputError` if an override removes a `key` that no scenario has. Validation cannot catch that,
+    since the key is absent. `location` is the key split into its table and its name."""
     table = sections().get(location[0])
     if location[0] not in Settings.model_fields:
         raise InputError(f"{key}: {_unknown(location[:1])}")
@@ -92,7 +93,8 @@ def validate(model: type[S], document: Mapping[str, Any], inputs: Inputs | None)
     try:
         return model.model_validate(document, context=inputs)
     except ValidationError as failure:
-        # A misspelt key also leaves the right one missing; the misspelling is the news.
+        # Unknown keys are listed first, since a misspelt key also causes an error that the right key is
+        # missing.
         errors = sorted(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
     refuse([f"{_key(error['loc'], document)}: {_problem(error)}" for error in errors])
     raise AssertionError("a failed validation has errors")

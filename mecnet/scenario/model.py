@@ -1,4 +1,4 @@
-"""A validated scenario: its settings, with all that their files and defaults imply."""
+"""Defines `Scenario`, which holds a scenario's validated settings and the data read from its input files."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -21,9 +21,9 @@ from mecnet.scenario.schema import RunTable, Settings
 class Catalogue:
     """The scenario's programs, with an array or tuple for each property.
 
-    `weights` are the popularities before normalising, `bits` is the size of a program's download, and a
-    missing deadline or price is NaN. If a program has a density (cycles per bit), its workload is that
-    density times its input.
+    `weights` are the popularities before normalising, `size` is the storage that a program takes, `bits` is
+    the size of its download (0 if `size` has no unit), and a missing deadline or price is NaN. If a program
+    has a density (cycles per bit), its workload is that density times its input.
     """
 
     names: tuple[str, ...]
@@ -44,8 +44,8 @@ class Catalogue:
     """Marks the programs that have no task in the trace before `arrivals.history`. No station caches them at
     the start."""
     origin: "Catalogue | None" = None
-    """The catalogue that this one is a modified copy of, if tasks must get the same random draws as under
-    it."""
+    """The original catalogue, if this one is a modified copy of it, and otherwise None. Programs are ordered
+    for random draws as in the original, so that both catalogues give the same tasks."""
 
     @property
     def popularity(self) -> Floats:
@@ -67,8 +67,8 @@ class Catalogue:
     def precedence(self) -> Ints:
         """Each program's rank, from 0, which breaks ties when a caching rule finds programs equally good.
 
-        The smaller program goes first, then the one with the larger workload, then the cheaper. Names come
-        last.
+        The smaller program goes first, then the one with the larger workload, then the cheaper. Programs that
+        still tie are ordered by their other properties, and last by name.
         """
         (workload, *sizes), spreads = self.moments
         rest = (*sizes, *spreads, self.install_time, self.deadline, -self.priority, self.price)
@@ -98,7 +98,8 @@ class Phase:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Scenario:
-    """What `mecnet.load` returns. Pass it to `solve`, `run`, `sweep`, or to `load` with more overrides.
+    """A validated scenario with its input files read, as `mecnet.load` returns it. Pass it to `solve`, `run`,
+    `sweep`, or to `load` with more overrides.
 
     `duration` is 0 for rounds. A trace's `program` and `device` index the catalogue and the layout.
 
@@ -112,8 +113,8 @@ class Scenario:
     settings: Settings
     catalogue: Catalogue = field(repr=False)
     known: Catalogue = field(repr=False)
-    """The catalogue as estimated from the trace's rows before `arrivals.history`, or without that key the
-    catalogue itself. All decisions are based on this one."""
+    """The catalogue as stations and devices know it, on which all decisions are based. It is estimated from
+    the trace's rows before `arrivals.history`. If that key is not set, it is the same as `catalogue`."""
     layout: Layout = field(repr=False)
     trace: Trace | None = field(repr=False)
     changes: tuple[Change, ...] = field(repr=False)
@@ -122,10 +123,11 @@ class Scenario:
     warmup: float
     warnings: tuple[str, ...]
     readings: tuple[str, ...] = ()
-    """A line for each file that was read: its rows, span and units."""
+    """A line of text for each input file, which tells the user what was read: the number of rows, the time
+    that they span, and the units."""
     standing: bool = False
     """Whether devices stay at their starting positions despite `[mobility]`. They still appear and disappear
-    at its times."""
+    at the times that `mobility.file` gives."""
 
     @property
     def seed(self) -> int:
@@ -143,12 +145,14 @@ class Scenario:
 
     @property
     def theta(self) -> Distribution | None:
-        """The prior of θ, unless θ follows from the radio."""
+        """The distribution of θ from `devices.theta`. It is None if that key is not set, as when θ follows
+        from `[radio]` or from a trace's upload times."""
         return self.settings.devices.theta
 
     @property
     def kappa(self) -> float | None:
-        """κ, such that L cycles at a speed of f take κ·L·f² joules. None if that energy is unknown."""
+        """The devices' energy coefficient κ (`devices.kappa`): computing L cycles locally at f Hz takes
+        κ·L·f² joules. It is None if the scenario does not give it."""
         return self.settings.devices.kappa
 
     @property
@@ -212,7 +216,8 @@ class Scenario:
         return usual is not None or self.lists_every("power")
 
     def lists_every(self, column: str) -> bool:
-        """Whether a device file gives every device its own `cpu`, `power` or `rate`."""
+        """Whether the file `network.devices` gives every device a value in `column`: "cpu", "power" or
+        "rate"."""
         values = getattr(self.layout.listed, column, None)
         return values is not None and not np.isnan(values).any()
 
@@ -222,8 +227,8 @@ class Scenario:
 
     @property
     def same_demand(self) -> bool:
-        """Whether all devices have the same task rate and exist throughout the run. Only files can change
-        either."""
+        """Whether all devices have the same task rate and exist throughout the run. Only a `rate` column in
+        `network.devices`, or a `mobility.file`, can make this false."""
         return self._listed_rates is None and self.layout.presence is None
 
     def rates(self, phase: Phase) -> Floats:
@@ -240,10 +245,11 @@ class Scenario:
         return np.maximum(presence[devices, 0], start), np.minimum(presence[devices, 1], end)
 
     def given_prices(self) -> list[Floats] | None:
-        """Returns each station's fixed prices, with NaN for a program that it does not cache. It returns None
-        if stations choose their own prices.
+        """Returns the prices that the scenario itself sets: an array by program for each station, with NaN
+        for a program that the station does not cache. It returns None if stations choose their own prices.
 
-        Without pricing, the prices are 0, and a station caches the most popular programs that fit.
+        If `game.pricing` is "fixed", they are the programs' `price`. If it is "none", the prices are 0, and a
+        station caches the most popular programs that fit.
         """
         catalogue, storages = self.known, self.layout.storage.tolist()
         if self.settings.game.pricing != "none":
@@ -253,7 +259,8 @@ class Scenario:
 
     @cached_property
     def opening(self) -> Phase:
-        """The demand before any event, which the opening plan is made for."""
+        """The demand at time 0, before any event. The plans that a run starts with are made for this
+        demand."""
         arrivals = self.settings.arrivals
         rate = (arrivals.probability or 0.0) / arrivals.period if arrivals.period else arrivals.rate or 0.0
         return Phase(0.0, rate, self.layout.present(None), self.catalogue.weights)

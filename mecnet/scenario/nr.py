@@ -9,7 +9,8 @@ import numpy as np
 
 from mecnet.arrays import Floats, Ints
 
-# TS 38.214, Table 5.1.3.1-2: for each number of bits a symbol, the code rates times 1024.
+# The modulation and coding schemes of TS 38.214, Table 5.1.3.1-2. Each key is a modulation's bits per symbol,
+# and its values are that modulation's code rates times 1024.
 _SCHEMES: dict[int, tuple[float, ...]] = {
     2: (120, 193, 308, 449, 602),
     4: (378, 434, 490, 553, 616, 658),
@@ -28,10 +29,12 @@ BLOCKS = {
     spacing * 1e3: {width * 1e6: count for width, count in zip(_MEGAHERTZ, counts, strict=True) if count}
     for spacing, counts in _BLOCKS.items()
 }
-"""TS 38.101-1, Table 5.3.2-1: the resource blocks by subcarrier spacing and bandwidth, both in Hz."""
+"""The number of resource blocks in a band, as `BLOCKS[subcarrier spacing][bandwidth]` with both in Hz. It is
+from TS 38.101-1, Table 5.3.2-1."""
 
 OVERHEAD = 0.08
-"""TS 38.306, 4.1.2: the part of an uplink in frequency range 1 that carries no data."""
+"""The fraction of the uplink's resource elements that carry no data, in frequency range 1 (up to 7.125 GHz).
+It is from TS 38.306, 4.1.2."""
 HIGHEST_CARRIER = 7.125e9
 SUBCARRIER = 30e3
 
@@ -44,14 +47,15 @@ def elements_per_second(subcarrier: float, bandwidth: float) -> float:
 
 def least_sinrs(gap: float) -> Floats:
     """Returns the lowest linear SINR at which each modulation and coding scheme works. A scheme with b bits
-    per resource element needs b ≤ log2(1 + SINR/gap), where `gap` is given in dB."""
+    per resource element needs b ≤ log2(1 + SINR/gap), where the gap is how far the scheme falls short of
+    Shannon's capacity. `gap` gives it in dB."""
     least: Floats = 10 ** (gap / 10) * (2**BITS_PER_ELEMENT - 1)
     return least
 
 
 ELEMENTS = 156
 """The resource elements that carry data in one resource block of one slot."""
-# TS 38.214, Table 5.1.3.2-1.
+# The allowed transport block sizes up to 3,824 bits, from TS 38.214, Table 5.1.3.2-1.
 _SMALL_SIZES = (
     *range(24, 192, 8), *range(192, 384, 16), *range(384, 576, 24), *range(576, 768, 32), 768, 808, 848, 888,
     928, 984, 1032, 1064, 1128, 1160, 1192, 1224, 1256, 1288, 1320, *range(1352, 1928, 64), 1928, 2024, 2088,
@@ -60,7 +64,8 @@ _SMALL_SIZES = (
 
 
 def _transport_block(information: float, code_rate: float) -> int:
-    """Steps 3 and 4 of TS 38.214, 5.1.3.2, which round the bits of information to a block's size."""
+    """Rounds a number of `information` bits to an allowed transport block size in bits, by steps 3 and 4 of
+    TS 38.214, 5.1.3.2."""
     if information <= _SMALL_SIZES[-1]:
         step = 2 ** max(3, math.floor(math.log2(information)) - 6)
         return _SMALL_SIZES[bisect_left(_SMALL_SIZES, information // step * step)]
@@ -90,12 +95,12 @@ def block_sizes(blocks: int) -> Ints:
 
 
 def sizes_at(sinr: Floats | float, blocks: int, gap: float) -> Ints:
-    """Returns a device's transport block size in bits on 0 to `blocks` resource blocks, along a new last
-    axis.
+    """Returns the transport block size, in bits, that a device gets on n resource blocks, for n from 0 to
+    `blocks`. The result has the shape of `sinr`, with an added last axis for n.
 
-    `sinr` is the SINR over the whole band. A device puts all its power into the n resource blocks that it
-    uses, so its SINR there is `blocks`/n times higher. The size is 0 where even that is too low for the
-    lowest scheme.
+    `sinr` is the linear SINR over the whole band of `blocks` resource blocks, and `gap` is `radio.gap` in dB.
+    A device puts all its power into the n resource blocks that it uses, so its SINR there is `blocks`/n times
+    higher. The size is 0 where even that is too low for the lowest modulation and coding scheme.
     """
     widths = np.arange(blocks + 1)
     schemes = least_sinrs(gap).searchsorted(np.multiply.outer(sinr, blocks / np.maximum(widths, 1)), "right")

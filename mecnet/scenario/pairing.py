@@ -20,8 +20,8 @@ LINK = ("radio.rate", "downlink.rate")
 
 
 class _Use(NamedTuple):
-    """A scenario key whose values are sampled from a file. `table` is its table's name, or its program's
-    index."""
+    """A scenario key whose values are sampled from a file's `column`. `table` is the name of the scenario
+    table that has the key, or for a program's key the program's index. `name` is the full dotted key."""
 
     table: str | int
     key: str
@@ -54,9 +54,11 @@ def _names(uses: list[_Use]) -> str:
 
 
 def _together(uses: list[_Use], warnings: list[str]) -> list[Samples]:
-    """Returns several columns' samples in one shared order of rows, which does not depend on the file's.
+    """Returns new `Samples` for each of the keys in `uses`, so that their columns are drawn a whole row at a
+    time. Only rows that have all the columns are kept, and they are sorted by value, so the file's order does
+    not matter.
 
-    If the columns cannot be drawn together, it warns and returns nothing.
+    If the columns cannot be drawn together, it adds a warning and returns an empty list.
     """
     table, apart = uses[0].column.table, "so they are drawn independently"
     if len({use.column.header for use in uses}) == 1:
@@ -75,7 +77,8 @@ def _together(uses: list[_Use], warnings: list[str]) -> list[Samples]:
             "them are skipped; put unrelated columns in separate files."
         )
     columns = np.array([use.column.values[np.isin(use.column.rows, rows)] for use in uses])
-    # One name for the file, so that a stored scenario still has just one.
+    # All the keys get the same spelling of the file's path, so that the scenario stored with a result still
+    # names one file for them, and draws its columns together.
     return [
         replace(use.samples, values=column, by_row=column, file=uses[0].samples.file)
         for use, column in zip(uses, columns[:, np.lexsort(columns[::-1])], strict=True)
@@ -83,8 +86,9 @@ def _together(uses: list[_Use], warnings: list[str]) -> list[Samples]:
 
 
 def with_whole_rows(settings: Settings, inputs: Inputs) -> Settings:
-    """Returns the settings with related columns of each file set to be drawn from the same row. Where that is
-    not possible, it adds a warning to `inputs`."""
+    """Returns the settings with related columns of each file set to be drawn from the same row. Columns are
+    related if they describe the same program, a device, or the rates of the uplink and downlink. Where that
+    is not possible, it adds a warning to `inputs`."""
     files: dict[tuple[Path, str], dict[object, list[_Use]]] = defaultdict(lambda: defaultdict(list))
     for use in _uses(settings):
         files[inputs.path(str(use.samples.file)).resolve(), use.column.table][use.subject].append(use)
@@ -93,7 +97,8 @@ def with_whole_rows(settings: Settings, inputs: Inputs) -> Settings:
         for uses in (uses for uses in subjects.values() if len(uses) > 1):
             for use, samples in zip(uses, _together(uses, inputs.warnings), strict=False):
                 changes[use.table][use.key] = samples
-        # A task has one program, so different programs' columns never meet.
+        # A task has only one program, so it is no loss if different programs' columns are drawn
+        # independently.
         if len(subjects) > 1 and not all(isinstance(subject, int) for subject in subjects):
             firsts = sorted(
                 (uses[0] for uses in subjects.values()), key=lambda use: isinstance(use.table, int)

@@ -16,7 +16,7 @@ _REMEMBERED = 100_000
 
 
 class Hop(NamedTuple):
-    """A link between two nodes, the lower number first."""
+    """A link between the nodes numbered `a` and `b`, with the lower number first, and its rate in bit/s."""
 
     a: int
     b: int
@@ -92,8 +92,8 @@ class GraphPaths:
 
 
 class DirectPaths:
-    """The paths where there is no graph: each pair of stations has a link of its own. A link of unknown
-    length takes no time, and counts as the farthest."""
+    """The paths where there is no graph: each pair of stations has a link of its own. If a station has no
+    coordinates, its links have no propagation delay, but rank last when the nearest neighbours are chosen."""
 
     def __init__(self, topology: Topology, rate: float | None) -> None:
         self._points, self._geographic = in_space(topology.positions), topology.positions.geographic

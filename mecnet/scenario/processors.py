@@ -23,8 +23,9 @@ _POWERS = ("idle_power", "busy_power")
 
 
 def _shape(given: Mapping[str, Any], prefix: str) -> tuple[str, Any] | None:
-    """Returns the one key that defines a speed-up curve, with its value, or None. `cores = 1` is ignored if
-    another such key is given."""
+    """Returns which of the keys `cores`, `speedup` and `contention` is in `given`, as (key, value), or None
+    if none is. Several are refused, in an error that puts `prefix` before each key, except that `cores = 1`
+    is ignored beside another."""
     keys = [key for key in _SHAPES if key in given]
     keys = [key for key in keys if (key, given[key]) != ("cores", 1)] or keys
     if len(keys) > 1:
@@ -70,7 +71,8 @@ def station_speedups(station: StationTable, topology: Topology) -> Speedups:
 
 
 def station_powers(station: StationTable, topology: Topology, speedups: Speedups) -> Floats | None:
-    """Returns a row of idle powers and one of busy powers, or None if the scenario gives none."""
+    """Returns the stations' power draw in watts, with a column for each station and two rows: idle and busy.
+    It returns None if the scenario gives no powers."""
     powers = np.array(
         [[row.get(key, getattr(station, key)) for row in topology.overrides] for key in _POWERS], dtype=float
     )

@@ -18,8 +18,9 @@ from mecnet.units import Bits
 
 
 def _traced(values: Floats, program: Ints | None, count: int) -> list[Distribution | None]:
-    """Returns each program's empirical distribution of a trace's column, or None for a program with no rows.
-    If the trace names no programs, each program gets all the rows."""
+    """Returns each program's empirical distribution of `values`, a trace's column, or None for a program with
+    no rows. `program` has each row's program, as an index below `count`. If the trace names no programs, each
+    program gets all the rows."""
     if program is None:
         return [Samples(values)] * count
     order = np.argsort(program, kind="stable")
@@ -82,7 +83,8 @@ def match_trace(programs: tuple[ProgramTable, ...], trace: Trace) -> tuple[tuple
 def known_from(history: float, trace: Trace, catalogue: Catalogue) -> Catalogue:
     """Returns the catalogue as estimated from the trace's rows before the time `history`.
 
-    A program with no such row gets a popularity of 0, and the sizes of all those rows pooled.
+    A program with no such row gets a popularity of 0, and its workloads and inputs are drawn from all
+    programs' rows before `history`.
     """
     early, count = trace.time < history, len(catalogue.names)
     if not early.any():

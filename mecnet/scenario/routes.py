@@ -18,9 +18,9 @@ _CANDIDATES = 300
 
 @dataclass(frozen=True, eq=False)
 class DownloadTree:
-    """The tree of shortest paths from the provider of programs. Station i is linked to `parent[i]` at
-    `rate[i]` bit/s; a parent of -1 is the provider itself. `delay[i]` is the propagation delay of its whole
-    path."""
+    """The tree of shortest paths from the provider, from which stations download programs. Station i is
+    linked to `parent[i]` at `rate[i]` bit/s; a parent of -1 is the provider itself. `delay[i]` is the
+    propagation delay of its whole path."""
 
     parent: Ints
     rate: Floats
@@ -40,14 +40,19 @@ class DownloadTree:
 
 
 def direct_routes(stations: int, rate: float | None) -> DownloadTree:
-    """Gives each station a link of its own to the provider."""
+    """Returns the download tree in which each station has a direct link to the provider, with no delay, at
+    `rate` bit/s. A `rate` of None is unlimited."""
     rates = np.full(stations, rate or math.inf)
     return DownloadTree(np.full(stations, -1), rates, np.zeros(stations), np.ones(stations, bool))
 
 
 def backhaul_graph(topology: Topology, default_rate: float | None) -> Any:
     """Builds the backhaul as a networkx graph of station names. The names are sorted, so that the file's
-    order does not decide between equally short paths."""
+    order does not decide between equally short paths.
+
+    Each edge has a `rate` in bit/s, summed over parallel links, a `delay` in seconds, and a `weight` for
+    shortest paths. A link without a rate has `default_rate`, or an infinite rate if that is None.
+    """
     import networkx as nx
 
     points, geographic = in_space(topology.positions), topology.positions.geographic
@@ -59,7 +64,8 @@ def backhaul_graph(topology: Topology, default_rate: float | None) -> Any:
             delay = metres / FIBRE_SPEED if link.delay is None else link.delay
             ends = tuple(sorted((topology.names[link.a], topology.names[link.b])))
             bundles.setdefault(ends, []).append((link.rate or default_rate or math.inf, delay))
-    # A link of unknown length must not look like a short cut, so then paths count hops.
+    # If any link's delay is unknown, paths are measured in hops, so that such a link does not look like a
+    # short cut.
     timed = not any(math.isnan(delay) for links in bundles.values() for _, delay in links)
     graph = nx.Graph()
     graph.add_nodes_from(sorted(topology.names))
@@ -71,8 +77,8 @@ def backhaul_graph(topology: Topology, default_rate: float | None) -> Any:
 
 
 def _most_central(graph: Any) -> str:
-    """Returns the node of the largest component with the fewest hops in total to the others. Only the nodes
-    of highest degree are tried."""
+    """Returns the node of the largest component with the fewest hops in total to the others. Only the
+    `_CANDIDATES` nodes of highest degree are tried, to save time."""
     import networkx as nx
     from scipy.sparse.csgraph import dijkstra
 

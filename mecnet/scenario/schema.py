@@ -1,4 +1,5 @@
-"""The keys of a scenario, section by section. Rules that span keys are in `checks`."""
+"""Defines the keys of a scenario, table by table. Rules that involve several keys are in `key_checks.py`,
+`radio_checks.py` and `checks.py`."""
 
 import math
 from collections.abc import Mapping
@@ -136,7 +137,8 @@ class _Channel(Section):
             density = parse_quantity(table["noise"], "density")
             bandwidth = f.quantity(table["bandwidth"], "frequency", "positive")
         except (ValueError, KeyError, TypeError):
-            return table  # Not a density, or a fault that the field itself reports.
+            # The noise is not a density, or a key has a fault that its own validator will report.
+            return table
         return {**table, "noise": density * bandwidth} if "/" in str(table["noise"]) else table
 
 
@@ -350,7 +352,8 @@ class Settings(Section):
 
 
 def flatten(table: Mapping[str, Any], leaves: tuple[str, ...] = ()) -> dict[str, Any]:
-    """Flattens nested tables into a dict by dotted key. TOML makes such tables of an unquoted `station.cpu`.
+    """Flattens nested tables into a dict by dotted key. TOML parses an unquoted key such as `station.cpu`
+    into nested tables, and this undoes that.
 
     A table that has one of the keys in `leaves` is kept whole, as a value.
     """

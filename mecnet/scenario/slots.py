@@ -1,11 +1,11 @@
-"""The timing of NR's slots: which slots carry uploads, and how soon a station can grant one after a
-request."""
+"""The timing of 5G NR slots: which slots carry uploads, and how soon after a device's request a station can
+grant it an uplink slot."""
 
 import math
 
 ON_TIME = 1e-6
-"""A tolerance for rounding, as a fraction of a slot. A time this little after a slot's start counts as that
-start."""
+"""A tolerance for rounding errors, as a fraction of a slot. A time that is at most this much after a slot's
+start is treated as being exactly at the start."""
 UPLINK_LETTERS, DOWNLINK_LETTERS = "UF", "DSF"
 
 
@@ -23,8 +23,10 @@ class SlotPattern:
     """A repeating pattern of uplink and downlink slots. Slots last `slot` seconds and are numbered from time
     0, and the `letters` repeat for ever in both directions.
 
-    `U` carries uploads, `D` and `S` grants and results, and `F` all of them. There must be a slot for each
-    direction. `lead` is the slots that the station needs to act, and `k2` the least from a grant to its slot.
+    A `U` slot carries uploads, `D` and `S` slots carry grants and results, and an `F` slot carries all three.
+    There must be a slot for each direction. `subcarrier` is the subcarrier spacing in Hz. `lead` is the
+    number of slots that the station needs to act on what it receives, and `k2` is the least number of slots
+    from a grant to the uplink slot that it grants.
 
     >>> pattern = SlotPattern("DDDSU", subcarrier=30e3, lead=4, k2=4)
     >>> request = pattern.uplink_from(pattern.slot_from(0.3e-3))
@@ -48,15 +50,15 @@ class SlotPattern:
         return math.ceil(time / self.slot - ON_TIME)
 
     def uplink_from(self, slot: int) -> int:
-        """The first slot from this one on that carries uploads."""
+        """The number of the first slot at or after `slot` that carries uploads."""
         return slot + self.to_uplink[slot % self.length]
 
     def uplink_before(self, slot: int) -> int:
-        """The last slot before this one that carries uploads."""
+        """The number of the last slot before `slot` that carries uploads."""
         return slot - 1 - self.since_uplink[(slot - 1) % self.length]
 
     def downlink_from(self, slot: int) -> int:
-        """The first slot from this one on that carries grants and results."""
+        """The number of the first slot at or after `slot` that carries grants and results."""
         return slot + self._to_downlink[slot % self.length]
 
     def answer(self, heard: int) -> int:

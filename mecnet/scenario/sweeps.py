@@ -62,24 +62,26 @@ class Axis:
 
 @dataclass(frozen=True)
 class SweepPoint:
-    """One point of a sweep. `changes` are as given, and `values` as results show them: SI numbers or text.
+    """One point of a sweep. Both dicts map each swept key to its value at this point. `changes` has the
+    values as the user gave them, and `values` as results show them, which is as SI numbers or text.
 
-    A point holds no scenario, since each of those may hold a whole trace.
+    A point does not keep its `Scenario`, since a scenario may hold a whole trace in memory.
     """
 
     values: dict[str, Any]
     changes: dict[str, Any]
 
     def argument(self, key: str) -> Any:
-        """Returns the value that a user's constructor gets for this swept key. A quantity with a unit becomes
-        its SI number."""
+        """Returns the value to pass to the constructor of a user's policy, controller or protocol, for a
+        swept key such as `protocol.args.delay`. A quantity with a unit becomes its SI number."""
         given = self.changes[key]
         quantity = measure(given) if isinstance(given, str) else None
         return quantity[0] if quantity and quantity[1] else given
 
 
 class _Readings(dict[object, Any]):
-    """A cache that notes when each entry was last used."""
+    """A cache of input files and what was parsed from them. `turn` counts the sweep's points made so far, and
+    `used` has the turn at which each entry was last read."""
 
     def __init__(self) -> None:
         self.turn, self.used = 0, dict[object, int]()
@@ -128,7 +130,7 @@ def _range(key: str, table: Mapping[str, Any]) -> list[Any]:
     if scale not in ("linear", "log") or (scale == "log" and "step" in table):
         raise ValueError("'scale' is \"linear\", or \"log\" with 'points'")
     given = [table[name] for name in ("from", "to", "step") if name in table]
-    # Decibels step evenly in decibels, as they were written.
+    # A range written in dBm or dBW is spaced evenly in decibels, and not in watts.
     decibels = next((u for u in ("dBm/Hz", "dBm", "dBW") if all(str(v).endswith(u) for v in given)), "")
     measures = [measure(str(v).removesuffix(decibels) if decibels else v) for v in given]
     numbers = [m[0] for m in measures if m]
@@ -148,7 +150,8 @@ def _range(key: str, table: Mapping[str, Any]) -> list[Any]:
     spaced = np.geomspace(start, stop, count) if scale == "log" else np.linspace(start, stop, count)
     if key.rpartition(".")[2] in _WHOLE_KEYS and not argument_of(key):
         return list(dict.fromkeys(round(value) for value in spaced.tolist()))
-    # Rounded, so that a finer range meets the points that a coarser one has already stored.
+    # The values are rounded, so that a finer range repeats exactly the points of a coarser one, whose stored
+    # results can then be reused.
     values = [float(f"{value:.12g}") for value in spaced]
     if argument_of(key) and all(type(value) is int for value in given) and all(map(float.is_integer, values)):
         return [int(value) for value in values]
@@ -203,7 +206,8 @@ def read_axes(
 
 def _shown(key: str, values: list[Any]) -> tuple[list[Any], str]:
     """Returns a swept key's values as the results show them, all numbers or all text, and their unit."""
-    # An argument is the user's own, so its name says nothing of its kind, and None is a value.
+    # The argument of a user's constructor may be named like a scenario key without being of that kind. For
+    # such an argument None is a real value, whereas for a scenario key it means the default.
     last, removed = ("", "None") if argument_of(key) else (key.rpartition(".")[2], "default")
     usual = look_up(key).unit.replace("1/s", "/s")
     if all(type(value) is int for value in values) or all(type(value) is bool for value in values):
@@ -213,7 +217,8 @@ def _shown(key: str, values: list[Any]) -> tuple[list[Any], str]:
         sizes = [parse_size(value) for value in values]
         return [float(size) for size in sizes], "bit" if isinstance(sizes[-1], Bits) else ""
     if len(measures) == len(values) and last not in _TEXT_KEYS:
-        # "2 Hz" may be a rate, and noise may be a density.
+        # The key's usual unit is preferred to the written one, since "2 Hz" may be a rate of tasks. The
+        # exception is noise that is written as a density, in W/Hz.
         written = max(unit for _, unit in measures)
         return [number for number, _ in measures], written if written == "W/Hz" else usual or written
     return [

@@ -87,7 +87,8 @@ def sweep_to_toml(
     """Returns a sweep's scenario as TOML, as the user gave it, but with its ranges expanded into lists and
     its files under `inputs/`."""
     swept = {", ".join(a.keys): [step if len(step) > 1 else step[0] for step in a.steps] for a in axes}
-    # A catalogue's programs are not in the document, so their overrides become axes of one value.
+    # If the programs come from a file, the document has no tables in which to override them. Their overrides
+    # are written as sweep axes of one value each.
     listed = isinstance(document.tables.get("programs"), list)
     late = {
         key: [plain(value)] for key, value in overrides.items() if key.startswith("programs.") and not listed
