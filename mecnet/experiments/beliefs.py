@@ -26,7 +26,12 @@ class PlanOutcome(TypedDict):
 @stage("Comparing beliefs")
 def compare_beliefs(setup: Setup) -> dict[str, PlanOutcome | None] | None:
     """Emulates the plan under each belief about delay that `run.compare` asks for, on the same tasks, so that
-    the profits are paired."""
+    the profits are paired. Returns None if `run.compare` is "none".
+
+    The result has four outcomes. "paper_plan" has the belief `expected-m`, and "same_prices" has that plan's
+    prices with the belief `measured`. "transient_plan" and "reoptimised" are planned anew under `transient`
+    and `measured`; each is None if it does not apply or was not asked for.
+    """
     scenario, model, asked = setup.scenario, setup.model, setup.scenario.run.compare
     if asked == "none":
         return None
@@ -46,7 +51,7 @@ def compare_beliefs(setup: Setup) -> dict[str, PlanOutcome | None] | None:
 
     paper = planned("expected-m")
     same = planned("measured", [plan.price for plan in paper.plans])
-    # Beside the paper's plan, the other two set their own prices even where the scenario fixes them.
+    # The transient and re-optimised plans choose their prices even if the scenario fixes prices.
     if model.game.pricing == "fixed":
         scenario = scenario.with_key("game.pricing", "differentiated")
     followed = model.arrivals.rounds and not (model.forwards and model.channels)

@@ -97,7 +97,7 @@ def calibrate(
 
     Args:
         log: A table's file or a DataFrame, with each task's `time`, `end` (or `duration`) and `workload`.
-        overrides: As for `load`, of the keys that say how it is read: `arrivals.columns`,
+        overrides: As for `load`, but only for the keys that say how the log is read: `arrivals.columns`,
             `arrivals.workload_scale` and those of `[files]`.
         out: A folder for the table and the figure.
         force: Replaces an earlier result there.

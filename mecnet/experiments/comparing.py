@@ -47,8 +47,9 @@ __all__ = ["Comparison", "compare"]
 
 
 def _named(role: str, given: object) -> dict[str, Entrant]:
-    """Returns the policies, controllers or protocols that the user gave, by name. An object is named after
-    its class, unless a dict gives it another name."""
+    """Returns the policies, controllers or protocols that the user has `given`, by name and ready to run.
+    `role` says which of the three they are. An object is named after its class, unless a dict gives it
+    another name."""
     if isinstance(given, Mapping):
         check_names(role, given)
         return {name: enter(recipe_for(role, one), {}) for name, one in given.items()}
@@ -63,9 +64,9 @@ def _named(role: str, given: object) -> dict[str, Entrant]:
 
 
 def _serving_all(named: Mapping[str, Mapping[str, Entrant]]) -> str | None:
-    """Decides what is held fixed when a comparison is given both controllers and protocols. It returns the
-    role that has only one object, "controller" or "protocol"; every run uses that object, and the other
-    role's objects are compared.
+    """Decides what is held fixed when a comparison is given both controllers and protocols. `named` has the
+    given objects by role ("policy", "controller" or "protocol") and then by name. It returns the role that
+    has only one object; every run uses that object, and the other role's objects are compared.
 
     It returns None unless both roles are given, and raises `InputError` for combinations that need a sweep.
     """
@@ -81,8 +82,8 @@ def _serving_all(named: Mapping[str, Mapping[str, Entrant]]) -> str | None:
 
 
 class _Entrants:
-    """The policies, protocols or controllers that are compared. `skipped` gives the reason for each built-in
-    one that cannot run on the scenario.
+    """The policies, protocols or controllers that are compared (the entrants). `skipped` gives the reason for
+    each built-in policy or controller that cannot run on the scenario.
 
     Protocols and policies both decide where tasks run, so they are compared in one table, as separate
     entrants.
@@ -122,7 +123,7 @@ class _Entrants:
         for name in self.parcels:
             self.entry(name)
         if self.role == "controller" and not self.scenario.settings.controller and self.parcels:
-            # The built-in ones review as often as the user's.
+            # The built-in controllers get the same `period` as the user's first controller.
             period = getattr(next(iter(self.parcels.values())).original, "period", None)
             self._changes = changes | {"controller.kind": "none", "controller.period": period}
         for name in self.by_name.keys() - self.parcels.keys():
@@ -147,7 +148,9 @@ class _Entrants:
             self.skipped[name] = str(error).splitlines()[0].removeprefix(f"{self.scenario.document.label}: ")
 
     def fill(self, against: list[str] | None, baseline: str | None) -> str:
-        """Adds the built-in policies or controllers to compare against, and returns the baseline's name."""
+        """Adds the built-in policies or controllers named in `against`, or all that can run if it is None.
+        Returns the name of the baseline, from which differences are taken: `baseline` if given, and else the
+        scenario's policy or controller."""
         usual = chosen(self.scenario, self.rivals)
         given = {name: usual if one is None else one for name, (_, one) in self.by_name.items()}
         for name in built_in(self.rivals) if against is None else against:
@@ -175,7 +178,8 @@ def _warnings(entrants: _Entrants, trials: Mapping[str, EntrantRun], baseline: s
     for name, trial in trials.items():
         rival = name != baseline and name not in entrants.parcels
         for warning in trial.warnings:
-            # That a built-in rival does badly is a result, and asks nothing of the user.
+            # If a built-in policy or controller, other than the baseline, leaves devices worse off, that is a
+            # result of the comparison and needs no warning.
             if not (rival and WORSE_OFF in warning):
                 who.setdefault(warning, []).append(name)
     for warning, names in who.items():
@@ -183,8 +187,9 @@ def _warnings(entrants: _Entrants, trials: Mapping[str, EntrantRun], baseline: s
 
 
 def _unseen(trial: EntrantRun, measure: str) -> tuple[float, float]:
-    """Returns how far a mean's confidence interval extends below and above the plain Student's t interval.
-    That margin allows for rare tasks that the run may not have sampled."""
+    """Returns the margins (below, above) by which the confidence interval of a run's mean `measure` extends
+    beyond the plain Student's t interval. The margins allow for rare tasks that the run may not have sampled.
+    Both are 0 if there is no interval."""
     mean, units = trial.means[measure], trial.units[measure]
     student = paired_difference(units, units._replace(x=0 * units.x), trial.widening)
     if not mean or not student or mean["low"] is None or mean["high"] is None or student["high"] is None:
@@ -194,15 +199,16 @@ def _unseen(trial: EntrantRun, measure: str) -> tuple[float, float]:
 
 
 def _same_delays(first: EntrantRun, second: EntrantRun) -> bool:
-    """Whether two runs' delays agree in every sampling unit (a stretch of rounds or of time, or a
-    replication), so that their percentiles cannot differ either."""
+    """Whether two runs' delays agree in every independent sample (a group of consecutive rounds, an interval
+    of time, or a replication), so that their percentiles cannot differ either."""
     return all(
         np.allclose(first.units[name], second.units[name], 1e-9, 0) for name in ("delay", *PERCENTILES)
     )
 
 
 def _difference(first: EntrantRun, second: EntrantRun, measure: str) -> Estimate | None:
-    """Returns the paired difference in a measure, or None unless both runs have that measure.
+    """Returns the `first` run's mean `measure` minus the `second` run's, with a paired confidence interval.
+    It returns None unless both runs have that measure.
 
     Where a measure may rest on a few tasks, as missed deadlines do, the interval also allows for a rare burst
     of such tasks that neither run met.
@@ -225,7 +231,8 @@ def _difference(first: EntrantRun, second: EntrantRun, measure: str) -> Estimate
 
 
 def _measures(scenario: Scenario, trials: Collection[EntrantRun]) -> list[str]:
-    """Lists the built-in measures that apply to this comparison, and then users' metrics."""
+    """Lists the names of the quantities to compare: first the built-in ones that apply to these runs, such as
+    "delay", and then the metrics that users' protocols recorded."""
     beside_the_point = {
         "profit": not any(trial.priced for trial in trials),
         "split": not any(trial.units["split"].x.any() for trial in trials),
@@ -238,7 +245,8 @@ def _measures(scenario: Scenario, trials: Collection[EntrantRun]) -> list[str]:
 
 def _judge(entrants: _Entrants, trials: dict[str, EntrantRun], baseline: str) -> Contest:
     scenario: Scenario = entrants.scenario
-    # Stretches are independent only under some policies, and all must be paired over the same units.
+    # Parts of a replication are independent samples only under some policies. Pairing needs the same samples
+    # in every run, so if the runs disagree, all use whole replications.
     if len({trial.unit for trial in trials.values()}) > 1:
         trials = {name: trial.by_replication(scenario.replications) for name, trial in trials.items()}
     first, measures = trials[baseline], _measures(scenario, trials.values())
@@ -294,13 +302,13 @@ def compare(
 
     Args:
         scenario: Anything that `load` takes.
-        policy, controller, protocol: One object, or a dict of them by name. The rivals of protocols are
-            policies. One controller beside protocols serves every entrant, as does one protocol beside
-            several controllers.
-        against: Names of built-in ones, or of shipped protocols; by default, all the built-in ones that can
-            run on the scenario.
-        baseline: The one that the figure and the LaTeX table take differences from; by default the
-            scenario's own.
+        policy, controller, protocol: One object, or a dict of them by name. Protocols are compared with
+            policies. A single controller that is given with protocols is used in every run, and so is a
+            single protocol that is given with several controllers.
+        against: Names of built-in policies or controllers, or of shipped protocols; by default, all the
+            built-in policies or controllers that can run on the scenario.
+        baseline: The name of the policy, protocol or controller that the figure and the LaTeX table take
+            differences from; by default, the one that the scenario sets.
         out: A folder for the tables and the figure.
         force: Replaces an earlier result there.
         overrides, jobs, scheduler, progress: As in `sweep`.

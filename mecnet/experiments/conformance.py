@@ -22,6 +22,7 @@ from mecnet.model.views import Controller, Policy
 from mecnet.scenario.loading import ScenarioSource, load
 from mecnet.workers.parcels import pack, send_back
 
+# The length of the one-station sample stream, in periods of the controller.
 _PERIODS = 12
 _NEVER_ASKED = {
     "policy": "no program is on offer",
@@ -102,7 +103,9 @@ def _samples(role: str, subject: Any) -> dict[str, ScenarioSource]:
 
 @dataclass
 class _Log:
-    """What a user's object did and when, how often each of its methods was called, and its fault, if any."""
+    """The log of one trial run of a user's policy, controller or protocol. `deeds` has (time, description)
+    for each thing that it did, `calls` counts the calls of each method, and `fault` says what went wrong, if
+    anything."""
 
     deeds: list[tuple[float, str]] = field(default_factory=list)
     calls: Counter[str] = field(default_factory=Counter)
@@ -120,7 +123,8 @@ class _Log:
 
 
 class _Watched:
-    """Wraps a user's object and logs its calls. A copy wraps a copy of the object, and shares the log."""
+    """Wraps a user's policy, controller or protocol, and logs the calls of its methods. A deep copy of the
+    wrapper wraps a copy of the user's object, and writes to the same log."""
 
     def __init__(self, subject: Any, role: str, log: _Log) -> None:
         self._subject, self._role, self._log = subject, role, log
@@ -136,7 +140,7 @@ class _Watched:
 
     def _call(self, name: str, method: Callable[..., object], view: Any, *more: object) -> object:
         self._log.calls[name] += 1
-        if self._role == "protocol":  # The engine names the line of whatever goes wrong in it.
+        if self._role == "protocol":  # The engine itself reports the line at which a protocol fails.
             return method(view, *more)
         try:
             answer = method(view, *more)
@@ -190,7 +194,9 @@ def _cannot_return(used: object) -> str | None:
 
 
 def _try(role: str, subject: object, source: ScenarioSource) -> tuple[Counter[str], str | None]:
-    """Plays a scenario twice, and returns how often each method was called and the object's fault, if any."""
+    """Runs a scenario's first replication twice with the user's policy, controller or protocol (`subject`).
+    Returns the number of calls of each method in one run, and a description of the first fault found, or
+    None."""
     logs = []
     for log in _replications(role, subject, source):
         if log.fault:
@@ -211,7 +217,8 @@ def _try(role: str, subject: object, source: ScenarioSource) -> tuple[Counter[st
 def _check(role: str, subject: Any, scenario: ScenarioSource | None) -> str:
     if subject is None:
         raise InputError(f"{role}: pass your own object, not None")
-    # It refuses a class, a missing, misnamed or malformed method, or a bad period, as a run does.
+    # These calls refuse what a run would: a class in place of an instance, a missing, misnamed or malformed
+    # method, or an invalid `period`.
     if role == "protocol":
         check_hooks({role: subject})
     else:
@@ -231,7 +238,7 @@ def _check(role: str, subject: Any, scenario: ScenarioSource | None) -> str:
             calls, fault = _try(role, subject, source)
             untried -= calls.keys()
             if fault and label == _LOSSY and "waits for ever" in fault and not faults:
-                # Many a protocol is written for messages that always arrive.
+                # Many protocols assume that messages always arrive, so this is a note and not a fault.
                 notes.append(f"Note: It relies on every message arriving. In {label}, {fault}.")
                 continue
             asked = sum(calls[hook] for hook in NEEDED[role])
@@ -262,7 +269,8 @@ def check_policy(policy: Policy, scenario: ScenarioSource | None = None) -> str:
         scenario: By default, short samples with and without deadlines, a cloud and an outage.
 
     Returns:
-        What was tried, and a note if its copies would share a generator of random numbers.
+        A text that says what was tried, with a note if all copies of the policy would draw the same random
+        numbers.
 
     Raises:
         InputError: It does not conform. The message lists the faults.
@@ -280,11 +288,13 @@ def check_policy(policy: Policy, scenario: ScenarioSource | None = None) -> str:
 
 
 def check_controller(controller: Controller, scenario: ScenarioSource | None = None) -> str:
-    """Checks a controller as `check_policy` does a policy, and returns or raises likewise.
+    """Checks that a controller has the right methods, gives valid and reproducible answers, and can be
+    pickled. Returns a text that says what was tried, or raises an `InputError` that lists the faults.
 
     Args:
         controller: Your object.
-        scenario: By default, a short stream with room for two of four programs, a shift and an outage.
+        scenario: By default, a short stream at a station with room for two of four programs, with a shift in
+            popularity and an outage.
 
     >>> import mecnet
     >>> class Still:
@@ -298,12 +308,14 @@ def check_controller(controller: Controller, scenario: ScenarioSource | None = N
 
 
 def check_protocol(protocol: object, scenario: ScenarioSource | None = None) -> str:
-    """Checks a protocol as `check_policy` does a policy, and returns or raises likewise.
+    """Checks that a protocol has the right methods, runs without error, behaves reproducibly, and can be
+    pickled. Returns a text that says what was tried, or raises an `InputError` that lists the faults.
 
     Args:
         protocol: Your object, or the name of a shipped one.
         scenario: By default, four stations with neighbours and a cloud: in rounds, in a stream, and in a
-            stream with lost messages and an outage. A task that waits for ever only there gets a note.
+            stream with lost messages and an outage. If a task waits for ever only in that last stream, this
+            is reported as a note and not as a fault.
 
     >>> import mecnet
     >>> class Patient:

@@ -1,6 +1,8 @@
-"""Reads a constructor's source, to tell whether an instance still shows the arguments that it was given.
+"""Reads the source of a user's class, to tell whether its constructor's arguments can be read back from an
+instance's attributes.
 
-Trying the constructor cannot tell: under `self.b = min(a, b)`, any b from a upwards makes the same object.
+Calling the constructor with trial values cannot tell: under `self.b = min(a, b)`, any b from a upwards makes
+the same object.
 """
 
 import ast
@@ -31,14 +33,16 @@ def _methods(kind: type) -> Iterator[CodeType]:
 
 
 def _stores(node: ast.AST, names: set[str]) -> bool:
-    """Whether a node sets an attribute of one of these names."""
+    """Whether a node of a syntax tree assigns to an attribute with one of these `names`, directly or by
+    `setattr`."""
     if isinstance(node, ast.Call) and "setattr" in ast.unparse(node.func):
         return any(isinstance(one, ast.Constant) and one.value in names for one in node.args)
     return isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store) and node.attr in names
 
 
 def _assignments(function: ast.FunctionDef) -> Iterator[tuple[ast.expr, ast.expr]]:
-    """Yields the target and the value of each assignment that is under no condition."""
+    """Yields (target, value) for each assignment at the top level of the function's body, that is, outside
+    any `if`, loop or other block."""
     for line in function.body:
         if isinstance(line, ast.Assign | ast.AnnAssign) and line.value:
             for target in line.targets if isinstance(line, ast.Assign) else [line.target]:

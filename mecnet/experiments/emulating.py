@@ -21,7 +21,8 @@ from mecnet.workload.arrivals import Traffic
 from mecnet.workload.tasks import BLOCK
 
 Watch = Callable[[float, list[Station]], None]
-# Replications that are set up at once, and their devices and offers together.
+# Limits on building replications in advance: how many are built at once, and their total size, counted as
+# devices plus pairs of station and program.
 _MOST_AHEAD, _SIZE_AHEAD = 16, 4096
 
 
@@ -54,8 +55,11 @@ def choose_engine(
 
 @dataclass
 class Emulator:
-    """Emulates a setup's replications. With a `speed`, it is paced by the wall clock, and calls `watch` with
-    the time and the stations as it goes."""
+    """Emulates a setup's replications, and passes task records to any `recorder`.
+
+    With a `speed` (emulated seconds per real second), it is paced by the wall clock, and calls `watch` with
+    the time and the stations as it goes. `lag` is then the furthest that it fell behind that clock.
+    """
 
     setup: Setup
     engine: str
@@ -116,7 +120,8 @@ class Emulator:
             self.recorder.add(records, block, replication)
 
     def keep(self, journal: Journal) -> None:
-        """Keeps the copies of the user's objects that ran in a replication."""
+        """Adds to `copies` the copies of the user's policy, controller and protocol that ran in the
+        replication whose `journal` this is."""
         self.copies.policies.extend([] if journal.policy is None else [journal.policy])
         self.copies.controllers.extend(journal.controllers)
         self.copies.protocols.extend([] if journal.protocol is None else [journal.protocol])

@@ -1,4 +1,5 @@
-"""Prepares the runs of a sweep or a comparison. An entrant is a policy, controller or protocol in one."""
+"""Prepares the runs of a sweep or a comparison. An entrant is a policy, controller or protocol that takes
+part in those runs."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -19,9 +20,10 @@ from mecnet.workers.parcels import Parcel, for_travel, opened, pack
 T = TypeVar("T")
 
 Entrant = Parcel | str | None
-"""A user's packed object, the name of a built-in policy or controller, or None for the scenario's own.
+"""A policy, controller or protocol in a sweep or a comparison. It is a user's object pickled for workers, the
+name of a built-in policy or controller, or None for the behaviour that the scenario sets.
 
-Among protocols, a name means a built-in policy, which runs without a protocol.
+In a list of protocols, a name means a built-in policy, which runs without a protocol.
 """
 
 _NO_MESSAGES = (
@@ -94,10 +96,11 @@ def _with_code(action: Callable[[Job], T], job: Job, parcels: Mapping[str, Parce
 
 
 class Entries:
-    """Makes the runs of a sweep or a comparison, so that those with and without the user's objects (policies,
-    controllers or protocols) have the same conditions.
+    """Makes the runs of a sweep or a comparison, so that runs with and without the user's objects (policies,
+    controllers or protocols) have the same replications and the same uplink.
 
-    `parcels` has all the user's objects, each with its role. `notes` says where conditions still differ.
+    `parcels` has all the user's objects, each paired with "policy", "controller" or "protocol". The keys of
+    `notes` are sentences for the user on how the runs' conditions still differ.
     """
 
     def __init__(

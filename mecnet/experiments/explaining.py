@@ -1,7 +1,9 @@
-"""Plays a scenario's tasks with one mechanism off at a time, and measures what each adds.
+"""Runs a scenario's tasks with one mechanism switched off at a time, and measures each mechanism's effect.
+Each such run is called a play.
 
-In a closed stream each device gets the same tasks in the same order, but sooner or later. Their number can
-therefore differ between plays, and so can a task's program near an event that changes popularities.
+In a closed stream, where a device's next task follows the end of its last, each device gets the same tasks in
+the same order in every play, but at different times. The number of tasks can therefore differ between plays,
+and so can a task's program near an event that changes popularities.
 """
 
 import os
@@ -41,14 +43,18 @@ from mecnet.workers.parcels import Parcel, opened, pack, without_code
 from mecnet.workers.pools import Pool, open_pool
 
 _AS_IT_IS = "as it is"
-# The engines agree to this share of a mean, so a smaller effect is rounding.
+# The two engines' means agree to this relative error, so a smaller effect is rounding error, and is shown as
+# 0.
 _ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
 class Play:
-    """The measurements from one run of the tasks: its `means`, and in `units` the sums behind them for each
-    independent sample. `unit` says whether that is a stretch of rounds or of time, or a replication.
+    """The measurements from one run of a scenario's tasks, with some mechanisms switched off or none.
+
+    `means` has each measure's mean and confidence interval. `units` has the sums behind each mean, for every
+    independent sample, and `unit` says whether a sample is a group of rounds, an interval of time or a
+    replication. `widening` is the factor by which intervals are wider than Student's t gives.
 
     `overloaded` names the kinds of resource at which work piled up. `endless` says that the mean delay is
     infinite.
@@ -82,10 +88,12 @@ def _play(bare: Setup, engine: str, parcels: Mapping[str, Parcel]) -> Play:
 
 
 def _contrast(terms: Sequence[tuple[float, Play]], measure: str, replications: int) -> Estimate | None:
-    """Estimates a weighted sum of several runs' means, such as a difference; the weights add up to 0. Its
-    confidence interval comes from pairing the runs' independent samples, such as their replications."""
+    """Estimates a weighted sum of several runs' means of `measure`, such as a difference. `terms` has
+    (weight, run) pairs, whose weights add up to 0. The confidence interval comes from pairing the runs'
+    independent samples, such as their replications."""
     units = [(weight, play.units[measure]) for weight, play in terms]
-    # Stretches are independent only under some mechanisms, and all must be paired over the same units.
+    # Parts of a replication are independent samples only under some mechanisms. Pairing needs the same
+    # samples in every run, so if the runs disagree, all use whole replications.
     if len({play.unit for _, play in terms}) > 1:
         units = [(weight, sums.joined(replications)) for weight, sums in units]
     means = [(weight, play.means[measure]) for weight, play in terms]
@@ -130,7 +138,8 @@ def _warnings(plays: Mapping[str, Play], effects: Sequence[Effect]) -> Iterator[
 
 
 class _Plays:
-    """Runs a setup as it is, and with each mechanism off, on the quickest engine that can serve each."""
+    """The runs that `explain` needs: the setup unchanged, with each mechanism switched off, and with all off.
+    Unless an `engine` is given, each run uses the fast engine if that supports it, and else SimPy."""
 
     def __init__(self, setup: Setup, code: Mapping[str, object], engine: str | None) -> None:
         self.parcels = {role: pack(one) for role, one in code.items()}
@@ -205,8 +214,9 @@ class _Plays:
 
 
 def _of_fixed_length(scenario: Scenario) -> Scenario:
-    """Returns the scenario with a fixed length, in independent rounds or replications, so that its runs with
-    different mechanisms can be paired."""
+    """Returns the scenario without `run.precision`, `run.max_tasks` and `run.compare`, so that its runs with
+    different mechanisms have the same length and can be paired. A stream also gets several replications,
+    unless it sets `run.replications`."""
     if scenario.run.precision:
         unused = "run.precision is not used, since every play must have the same tasks."
         scenario = replace(scenario.with_key("run.precision", None), warnings=(*scenario.warnings, unused))
@@ -234,7 +244,7 @@ def explain(
     Args:
         scenario: Anything that `load` takes.
         policy, controller, protocol: Your own, as in `run`. Each counts as a mechanism.
-        engine: "simpy" or "fast"; by default, "fast" for each play that it can serve.
+        engine: "simpy" or "fast"; by default, "fast" for each of the runs that it supports.
         out: A folder for the table and the figure.
         force: Replaces an earlier result there.
         overrides, jobs, scheduler, progress: As in `sweep`.

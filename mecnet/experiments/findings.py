@@ -1,4 +1,5 @@
-"""The results of `explain` and `calibrate`, fresh or opened from a folder."""
+"""The classes that hold the results of `explain` and `calibrate`, whether just computed or read from a
+folder."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -28,8 +29,9 @@ class Explanation:
 
     @cached_property
     def table(self) -> "pd.DataFrame":
-        """A table of each effect's mean and confidence interval. It has a row for each mechanism, indexed by
-        its key, and a row "all" for switching them all off."""
+        """A table of each mechanism's effect (a mean with the mechanism, minus that mean without it) and its
+        confidence interval. It has a row for each mechanism, indexed by the mechanism's scenario key, and a
+        row "all" for switching them all off."""
         import pandas as pd
 
         return pd.DataFrame(explanations.effect_rows(self.summary)).set_index("mechanism").astype(float)
@@ -50,8 +52,8 @@ class Calibration:
 
     Attributes:
         summary: Its `calibration.json`, as a dict.
-        delays: A row for each task that was judged: its `time` and `workload`, and its `measured` and
-            `emulated` delay.
+        delays: A row for each task of the log that has work and took time: its `time` and `workload`, and
+            its `measured` and `emulated` delay in seconds.
 
     >>> import mecnet, pandas as pd
     >>> log = pd.DataFrame({"time": range(0, 100, 5), "duration": 2, "workload": 6e9})

@@ -11,11 +11,11 @@ from mecnet.workers.parcels import Parcel
 
 
 class Lineup:
-    """The objects that a sweep was given for one of its arguments `policy`, `controller` and `protocol`. If
-    they came as a dict, `named` is true, and their names form one more axis.
+    """The policies, controllers or protocols that were passed to `sweep`, in its argument named `role`. If
+    they came as a dict, `named` is true, and the dict's keys form one more axis of the sweep.
 
-    `keys` are all the swept keys. A key that names a constructor's argument is passed to each object that
-    takes it.
+    `keys` are all the swept keys. The value of a key such as `policy.args.NAME` is passed to each constructor
+    that takes the argument NAME.
     """
 
     def __init__(self, role: str, given: object, keys: Sequence[str]) -> None:

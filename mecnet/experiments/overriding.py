@@ -1,4 +1,5 @@
-"""Checks a scenario against a user's policy, controller or protocol, which replaces some of its keys."""
+"""Checks and adjusts a scenario for a run with a user's policy, controller or protocol. The user's object
+takes the place of built-in behaviour, so some of the scenario's keys no longer apply."""
 
 import random
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -19,7 +20,8 @@ from mecnet.scenario.model import Scenario
 
 REPLICATIONS = 10
 """The number of replications in a run with a user's code, unless the scenario sets `run.replications`."""
-# How far into a user's object a generator is looked for: the levels, and the entries of each container.
+# Limits on the search for a random number generator in a user's object: the depth of nesting, and the number
+# of entries examined in each container.
 _LEVELS, _ENTRIES = 3, 100
 
 
@@ -37,11 +39,13 @@ def _switch_controller(scenario: Scenario, name: str) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Role:
-    """The scenario's keys for a policy, or for a controller.
+    """The scenario keys that configure the built-in policies, or those that configure the built-in
+    controllers.
 
-    `choice` is the key that names a built-in one, and `tuning` has the keys that only built-in ones read. A
-    user's object may be passed only while `choice` has one of the `neutral` values. `switch` returns the
-    changes of keys that put the named built-in one in a scenario.
+    `choice` is the key that selects one, such as `game.policy`, and `section` is the schema of that key's
+    table. `tuning` has the keys that a user's object would ignore. A user's object may be passed only while
+    `choice` has one of the `neutral` values. `switch(scenario, name)` returns the overrides that select the
+    built-in policy or controller of that name.
     """
 
     section: type[schema.Section]
@@ -64,12 +68,14 @@ ROLES = {
 
 
 def built_in(role: str) -> list[str]:
-    """Returns the names of the built-in policies or controllers."""
+    """Returns the names of the built-in policies if `role` is "policy", or of the built-in controllers if it
+    is "controller"."""
     return list(get_args(ROLES[role].section.model_fields[ROLES[role].choice.partition(".")[2]].annotation))
 
 
 def chosen(scenario: Scenario, role: str) -> str:
-    """Returns the name of the built-in policy or controller that a scenario has."""
+    """Returns the scenario's `game.policy` if `role` is "policy", or its `controller.kind` if it is
+    "controller". A scenario without a controller gives "none"."""
     section, key = ROLES[role].choice.split(".")
     return str(getattr(getattr(scenario.settings, section), key, ROLES[role].neutral[0]))
 
@@ -82,8 +88,9 @@ def _overridden(key: str, role: str) -> InputError:
 
 
 def refuse_changes(changes: Mapping[str, object], role: str) -> None:
-    """Refuses overrides of keys that a user's policy or controller would ignore. An override may still remove
-    such a key, or set the value that leaves room for the user's object."""
+    """Raises `InputError` if the overrides in `changes` set a scenario key that a user's policy or controller
+    (whichever `role` names) would ignore. An override may still remove such a key, or set `game.policy` to
+    "threshold" or `controller.kind` to "none"."""
     if role in ROLES:
         room = {ROLES[role].choice: ROLES[role].neutral[0]}
         refuse_keys((key for key, value in changes.items() if value not in (None, room.get(key))), role)
@@ -126,7 +133,8 @@ def replicated(scenario: Scenario) -> Scenario:
 
 
 def holds_generator(code: object, levels: int = _LEVELS) -> bool:
-    """Whether an object holds a generator of random numbers, which would draw alike in all its copies."""
+    """Whether a user's object holds a random number generator, within `levels` of nested attributes or
+    containers. Every copy of the object would then draw the same numbers."""
     if isinstance(code, random.Random | np.random.Generator | np.random.RandomState):
         return not isinstance(code, random.SystemRandom)
     if not levels or isinstance(code, type | ModuleType):
@@ -166,8 +174,9 @@ def overridden_by(scenario: Scenario, code: OwnCode) -> Scenario:
     """Returns the scenario as it runs with the user's policy, controller or protocol (`code`), with any
     warnings about them.
 
-    A scenario that also chooses a built-in policy or controller for the same role is refused. A
-    `[controller]` of the default kind only gets a note, since users try their own on such scenarios.
+    A scenario that also chooses a built-in policy or controller for the same role is refused. The defaults
+    are accepted. With `controller.kind = "adaptive"` a note says that the user's controller replaces it,
+    since users try their controllers on such scenarios.
     """
     for role in ROLES:
         if role in code and (name := chosen(scenario, role)) not in ROLES[role].neutral:

@@ -1,6 +1,6 @@
 """Reproduces the paper's Figs. 3 to 7, from the settings in its text.
 
-The text does not give every curve's parameters or every axis's range; those here are our choice.
+The text does not give every curve's parameters or every axis's range, so the missing values are our choice.
 """
 
 from collections.abc import Iterator, Sequence
@@ -74,8 +74,9 @@ def figure_4() -> Iterator[Row]:
 
 
 def _prices(popularity: Sequence[float], megacycles: Sequence[float], cpu: float = 1e8) -> Row:
-    """Solves the game for two programs, and returns each program's price under separate pricing, and their
-    common price under uniform pricing. A program that is not cached has the price None."""
+    """Solves the game for two programs. Returns `price_1` and `price_2`, the programs' prices under the
+    pricing "differentiated", and `uniform_price`, their common price under "uniform-paper". A program that is
+    not cached has the price None."""
     plans = [solve(_scenario(popularity, megacycles, cpu=cpu, pricing=pricing)) for pricing in PRICINGS[::2]]
     separate, common = ([program["price"] for program in plan.stations[0]["programs"]] for plan in plans)
     return {

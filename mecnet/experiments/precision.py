@@ -11,7 +11,9 @@ from mecnet.analysis.measure.measurements import Measurements
 from mecnet.scenario.model import Scenario
 
 DEFAULT_MAX_TASKS = 20_000_000
+# A run needs at least this many independent samples (rounds or replications) to count as precise enough.
 _FEWEST_UNITS = 10
+# A run stops trying for `run.precision` after this many replications in which no task arrived.
 _MOST_EMPTY_UNITS = 100
 
 
@@ -50,7 +52,9 @@ def _widest(measured: Measurements) -> float:
 
 
 def more_units(measured: Measurements) -> tuple[int, str | None]:
-    """Returns how many rounds or replications to add, and a warning if the precision cannot be reached."""
+    """Returns how many rounds or replications to add in order to reach `run.precision`, and a warning or
+    None. The number is 0 if the precision is met or not set, or if it cannot be reached; only the last has a
+    warning."""
     scenario, tally = measured.setup.scenario, measured.tally
     precision, cap = scenario.settings.run.precision, scenario.settings.run.max_tasks or DEFAULT_MAX_TASKS
     if not precision:
@@ -63,7 +67,7 @@ def more_units(measured: Measurements) -> tuple[int, str | None]:
         if units >= _MOST_EMPTY_UNITS:
             return 0, f"{unmet}, since no task arrived after the warm-up in {units:,} replications."
         widest = math.inf
-    # A few units may agree by chance, so they never end the run.
+    # A few samples may agree by chance, so a narrow interval from so few does not end the run.
     if widest <= precision and units >= _FEWEST_UNITS:
         return 0, None
     tasks = max(int(tally.sums.statuses.sum()), units)

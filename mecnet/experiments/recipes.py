@@ -1,4 +1,5 @@
-"""Constructs a user's policy, controller or protocol, and constructs it again with other arguments."""
+"""Constructs a user's policy, controller or protocol, and constructs it again with other arguments when a
+sweep varies them."""
 
 import copy
 import importlib
@@ -18,14 +19,16 @@ from mecnet.workers.fingerprint import fingerprint_logic
 from mecnet.workers.pickling import Packer
 
 Maker = Callable[..., object]
-"""A class, a partial or a function that returns a user's object."""
+"""A class, a `functools.partial` or a function that is called to make a user's policy, controller or
+protocol."""
 
 _BY_NAME = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
 
 
 @contextmanager
 def explained(doing: str) -> Iterator[None]:
-    """Turns whatever the user's code raises into a message with the line that raised it."""
+    """Turns any exception from the user's code in the block into an `InputError`. Its message begins with
+    `doing`, which says what was being attempted, and names the user's line that raised the exception."""
     try:
         yield
     except (Exception, SystemExit) as error:
@@ -64,9 +67,9 @@ def _holds(instance: object, name: str) -> bool:
 class Recipe:
     """How to construct a user's policy, controller or protocol: what to call, and with which arguments.
 
-    A class, a function or a partial gives both directly. For an instance, the arguments are read from its
-    attributes. They are trusted only if each attribute was set from its own argument alone, and if they
-    construct an equal object.
+    `given` may be a class, a function or a partial, which is called as it is. If it is an instance, its class
+    is called, with arguments read from the instance's attributes. Those are trusted only if the constructor
+    sets each attribute from the argument of the same name alone, and if they construct an equal object.
     """
 
     def __init__(self, role: str, given: Any) -> None:

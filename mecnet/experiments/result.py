@@ -1,4 +1,5 @@
-"""The results of a run, a sweep and a comparison, fresh or opened from a folder."""
+"""The classes that hold the results of a run, a sweep and a comparison, whether just computed or read from a
+folder."""
 
 import hashlib
 import os
@@ -33,14 +34,15 @@ class Copies:
 
 
 class Result:
-    """What `mecnet.run` returns. Until it is saved, its files lie in a temporary folder that goes with it.
+    """What `mecnet.run` returns. Unless the run was given `out`, the result's files are in a temporary
+    folder, which is deleted when this object is. `save` stores them for good.
 
     In a notebook it shows its headline, its table and its main figure.
 
     Attributes:
         summary: The statistics, as a dict with the keys of `summary.json`.
-        policies, controllers, protocols: The copies of your own that ran, in order of replication and then
-            of station. No folder stores them.
+        policies, controllers, protocols: The copies of your policy, controller or protocol that ran, in order
+            of replication and then of station. They are not saved in the result's folder.
 
     >>> import mecnet
     >>> result = mecnet.run(mecnet.load("paper", {"arrivals.rounds": 5}))
@@ -103,7 +105,8 @@ class Result:
         """Puts the result's files into a pickle or a copy, since its temporary folder may not outlive it."""
         try:
             copies = pickle.dumps(Copies(self.policies, self.controllers, self.protocols))
-        except Exception:  # Such as a local class's. The result is worth keeping without them.
+        # Instances of a local class, for example, cannot be pickled. The result is kept without the copies.
+        except Exception:
             copies = None
         return _unpack, (
             self.summary,
@@ -138,7 +141,7 @@ class Result:
         """Writes the result folder, with its figures and report, and returns its path.
 
         Args:
-            folder: An empty or new one.
+            folder: An empty or new folder.
             force: Replaces an earlier result there.
             pdf: Also saves each figure as PDF.
         """
@@ -160,7 +163,7 @@ def _unpack(summary: Summary, files: dict[str, bytes], copies: bytes | None) -> 
         Path(scratch.name, name).write_bytes(data)
     try:
         return Result(summary, scratch, pickle.loads(copies) if copies else None)
-    except (ImportError, AttributeError):  # Their classes are not to be found here.
+    except (ImportError, AttributeError):  # The classes of the user's objects cannot be imported here.
         return Result(summary, scratch)
 
 
@@ -228,8 +231,8 @@ class Comparison:
     @cached_property
     def differences(self) -> "pd.DataFrame":
         """A table of the paired differences between the compared policies, controllers or protocols, with
-        confidence intervals. It is indexed by two names and a measure, and gives the first one's mean less
-        the second's."""
+        confidence intervals. It is indexed by (first name, second name, measure), and gives the first's mean
+        minus the second's."""
         import pandas as pd
 
         keys = [self.summary["compared"], "against", "measure"]
@@ -256,8 +259,8 @@ def open_result(
 ) -> Result | SweepResult | Comparison | Explanation | Calibration:
     """Opens a stored run, sweep, comparison, explanation or calibration, of this or an earlier version.
 
-    An earlier one keeps its figures and its `summary["format"]`. Its `summary["old_meanings"]` says which
-    of them meant something else then.
+    A result from an earlier version keeps its numbers and its `summary["format"]`. Its
+    `summary["old_meanings"]` says which quantities had another meaning in that version.
 
     Args:
         folder: What `--out`, `out=` or `Result.save` wrote.

@@ -39,8 +39,9 @@ from mecnet.threads import one_thread
 
 @dataclass(frozen=True)
 class Job:
-    """Everything that determines a run's result. It holds its input files' contents, so it can run
-    anywhere."""
+    """Everything that determines a run's result. The scenario holds its input files' contents, so the job can
+    run on any machine. `code` has the user's policy, controller and protocol, and `speed` is the number of
+    emulated seconds per real second, or None if the run is not paced."""
 
     scenario: Scenario
     engine: str
@@ -107,9 +108,12 @@ def perform(
     workers: Workers | None = None,
     copies: Copies | None = None,
 ) -> tuple[Summary, Measurements]:
-    """Solves and emulates a job, and returns its summary and measurements. Task records are written to
-    `folder` if one is given, and `copies` receives the copies of the user's policy, controller or protocol
-    that ran."""
+    """Solves and emulates a job, and returns its summary and measurements.
+
+    Task records are written to `folder` if one is given. A real-time run calls `watch` with the time and the
+    stations as it goes. Any `workers` share the replications or rounds. `copies` receives the copies of the
+    user's policy, controller or protocol that ran.
+    """
     scenario, protocol = job.scenario, job.scenario.settings.protocol
     setup = job.set_up()
     emulator = Emulator(setup, job.engine, speed=job.speed, watch=watch, copies=copies or Copies())
@@ -162,7 +166,8 @@ def run_job(
     copies = Copies()
 
     def fill(folder: Path) -> tuple[Summary, Callable[[], None]]:
-        """Runs into a folder. Returns the summary, and a function that writes the figures' details."""
+        """Runs the job and writes its result to `folder`. Returns the summary, and a function that computes
+        and writes the further data that only the figures need."""
         with open_workers(jobs, scheduler, folder) as workers:
             summary, measured = perform(job, folder, watch, workers, copies)
         if measured.setup.model.arrivals.closed and summary["devices"]["saving"] is None:
@@ -181,7 +186,9 @@ def run_job(
         scratch = TemporaryDirectory(prefix="mecnet-")
         with writing_to(scratch.name):
             summary, complete = fill(Path(scratch.name))
-        # A predicted timeline is slow, and many results are never drawn. A trace is too large to keep.
+        # Predicting a stream's course over time is slow, and many results are never drawn, so the figures'
+        # data are computed only on demand. That keeps the scenario in memory, so it is not done for a trace,
+        # which is too large.
         if job.scenario.process in ("poisson", "closed"):
             return Result(summary, scratch, copies, complete)
         complete()
@@ -217,7 +224,7 @@ def run(
         policy, controller, protocol: Your own, in place of the scenario's behaviour. They run in 10
             independent replications, unless the scenario sets `run.replications`. A protocol may also be
             the name of a shipped one.
-        realtime: Paces the run, at that many emulated seconds to a second.
+        realtime: Paces the run, at that many emulated seconds per real second.
         out: A folder to write the result straight to, as `Result.save` would.
         force: Replaces an earlier result there.
         jobs: Local processes to share the replications or rounds. The result is the same as with one.

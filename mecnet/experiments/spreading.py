@@ -25,6 +25,7 @@ from mecnet.workers.parcels import Parcel, opened, pack, read_back, send_back, w
 from mecnet.workers.pools import Pool, open_pool
 from mecnet.workload.tasks import BLOCK
 
+# A run is cut into up to this many pieces for each worker, so that the workers finish at about the same time.
 _PIECES_A_WORKER = 16
 
 Share = tuple[range, range]
@@ -63,8 +64,9 @@ class _Forwarder:
 
 @dataclass(frozen=True)
 class _Piece:
-    """A worker's share of a run, as a callable. It writes its results to the file `spool`, or returns them as
-    bytes if `spool` is None."""
+    """A part of a run that one worker emulates when it calls this object. `share` has the range of
+    replications and the range of rounds. The pickled results go to the file `spool`, or are returned as bytes
+    if `spool` is None. An `InputError` is returned and not raised."""
 
     setup: Setup
     engine: str
@@ -101,7 +103,8 @@ class _Piece:
 
 @dataclass(frozen=True)
 class Workers:
-    """The processes that share a run. `spool` is a folder that they can all write to, if there is one."""
+    """The processes that share a run. `count` is their number, or a fixed guess for a cluster. `spool` is a
+    folder in which local workers write their results, and is None for a cluster."""
 
     pool: Pool
     count: int
@@ -180,8 +183,9 @@ class Spread:
             more = emulator.more(measured)
 
     def _stretches(self, replication: int, rounds: range) -> list[Share]:
-        """Splits a replication's rounds into shares for workers. It cuts only at the boundaries of the blocks
-        of tasks that a run on one core would draw."""
+        """Splits a replication's `rounds` into parts for workers, or returns one part if the rounds depend on
+        each other. Tasks are drawn in blocks of several rounds, and it cuts only between the blocks that a
+        run on one core would draw."""
         step = max(BLOCK // len(self._scenario.layout.home), 1)
         free = _rounds_stand_alone(self._scenario, bool(self._parcels))
         return [

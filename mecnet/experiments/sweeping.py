@@ -58,8 +58,9 @@ def _run_point(job: Job) -> Finished:
 
 
 class _Batch:
-    """A sweep's points, each validated and hashed. `logic` has the user's policy, controller and protocol
-    arguments, by role."""
+    """A sweep's points, each validated and hashed. `keys` has the hash under which each point's result is
+    stored. `logic` maps "policy", "controller" and "protocol" to what the user passed to `sweep` in those
+    arguments."""
 
     def __init__(
         self,
@@ -169,11 +170,12 @@ def sweep(
         overrides: As in `load`, for every point.
         jobs: The number of local processes; by default, all cores.
         scheduler: The address of a Dask scheduler, to run there instead.
-        engine: "simpy" or "fast"; by default "fast" wherever it can serve.
-        policy, controller, protocol: Your own, for every point; to vary its arguments, best its class or a
-            `functools.partial`. A dict makes one more axis, each of whose values is such an object, the name
-            of a built-in or shipped one, or None for the scenario's own behaviour.
-        progress: Called with (stage, done, total).
+        engine: "simpy" or "fast"; by default "fast" at every point that it supports.
+        policy, controller, protocol: Your object, used at every point. To sweep its constructor's arguments,
+            it is best to pass its class or a `functools.partial`. A dict makes one more axis, each of whose
+            values is such an object, the name of a built-in or shipped one, or None for the behaviour that
+            the scenario sets.
+        progress: Called as work goes on, with the current stage's name, the amount done and the total.
         pdf: Draws each figure in `out` as a PDF too.
 
     >>> import mecnet
@@ -197,8 +199,9 @@ def sweep(
         TemporaryDirectory(prefix="mecnet-") if out is None else nullcontext(out) as place,
         open_store(folder := Path(place)) as store,
     ):
-        # A user who edits the stored scenario and sweeps it in place keeps it as it is, unless it is of an
-        # earlier format, under which its keys had other defaults.
+        # If the scenario being swept is the output folder's `scenario.toml`, the user may have edited it, so
+        # its text is kept. It is rewritten only if it has an earlier format, in which keys had other
+        # defaults.
         stored = folder / "scenario.toml"
         in_place = stored.exists() and stored.resolve() == Path(document.label).resolve()
         if in_place and stored_format(stored) in (None, FORMAT):

@@ -1,4 +1,5 @@
-"""Switches a setup's mechanisms off, one at a time and all together. Each mechanism says how that is done."""
+"""Makes the setups that `explain` runs, with mechanisms switched off one at a time and all together. Each
+mechanism's `without` method does the switching."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -42,15 +43,16 @@ def switched_off(setup: Setup) -> dict[str, Switched]:
     """
     each = {key: Switched(_ready(without), off) for key, (without, off) in _each_off(setup).items()}
     plain, left = setup, each
-    # One may be held in place by another, as requests are by a limit on admission.
+    # Some mechanisms can be switched off only after another is, so this repeats until none is left. For
+    # example, a limit on admission needs the protocol's requests.
     while left:
         left = _each_off(plain := next(iter(left.values())).setup)
     return each | {ALL: Switched(_ready(plain), "every mechanism that can go is off")}
 
 
 def kept(setup: Setup) -> dict[str, str]:
-    """Returns the mechanisms that cannot be switched off and may make a prediction or a plan inaccurate. Each
-    one's key maps to the reason that it stays on."""
+    """Returns the mechanisms that cannot be switched off and may make a prediction or a plan inaccurate. The
+    dict maps each mechanism's scenario key to the reason that it stays on."""
     doubted = (
         one for one in setup.model.mechanisms if Assumption.FORMULAS | Assumption.PLAN not in one.keeps
     )

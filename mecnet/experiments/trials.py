@@ -15,7 +15,8 @@ from mecnet.results.rows import metric_column
 from mecnet.results.summary import summarise
 from mecnet.threads import one_thread
 
-# A run's warnings that begin like this are about single programs, which a comparison omits.
+# Warnings that begin with these words are about single programs. A comparison shows no results by program, so
+# it omits them.
 _BESIDE_THE_POINT = (
     "Fewer than 500",
     "Too few tasks were offloaded",
@@ -24,12 +25,15 @@ _BESIDE_THE_POINT = (
 
 @dataclass(frozen=True)
 class EntrantRun:
-    """The measurements from the run of one compared policy, controller or protocol: its `means`, and in
-    `units` the sums behind them for each independent sample.
+    """The measurements from the run of one compared policy, controller or protocol.
 
-    `unit` says whether that is a stretch of rounds or of time, or a replication. A percentile's samples are
-    instead the subsets of the run that its histogram counts separately. `priced` is whether the stations
-    charge anything.
+    `means` has each measure's mean and confidence interval. `units` has the sums behind each mean, for every
+    independent sample, and `unit` says whether a sample is a group of rounds, an interval of time or a
+    replication. For a percentile, the samples are instead the parts of the run that have separate histograms
+    of delay.
+
+    `widening` is the factor by which intervals are wider than Student's t gives. `priced` is whether the
+    stations charge anything.
     """
 
     engine: str
@@ -45,8 +49,8 @@ class EntrantRun:
         return len(self.units["delay"].x)
 
     def by_replication(self, replications: int) -> "EntrantRun":
-        """Returns the same measurements with each replication's rounds or batches merged into one sampling
-        unit."""
+        """Returns these measurements with each replication's rounds or intervals of time merged into one
+        independent sample."""
         joined = {
             name: units.joined(replications)
             if len(units.x) > replications and name not in PERCENTILES
@@ -71,7 +75,8 @@ def run_trial(job: Job, by_replication: bool = False) -> EntrantRun:
         "split": share_interval(tally.sample(tally.whole, "split")),
         "profit": summary["profit"],
         "missed_deadlines": devices["missed_deadlines"],
-        # A summary has none where nothing can drop a task, so there is no unseen burst to allow for.
+        # The summary has no share of dropped tasks if nothing can drop a task. The share is then exactly 0,
+        # with no margin for rare drops that the run missed.
         "dropped": devices["dropped"] or (devices["delay"] and {"mean": 0.0, "low": 0.0, "high": 0.0}),
         "energy": devices["energy"],
         "station_energy": summary["station_energy"],
