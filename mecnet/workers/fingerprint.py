@@ -1,7 +1,9 @@
-"""The hash that a sweep's point is stored under: whatever could change its result changes the hash.
+"""Computes the hash under which the result of a sweep's point is stored. Whatever could change the result
+changes the hash.
 
-A user's object is hashed part by part, since nothing simpler tells whether it is the same. Its pickle has
-other bytes in every process, and its files may have been edited since Python loaded them.
+A user's policy, controller or protocol is hashed part by part, since nothing simpler tells whether it is
+unchanged. Its pickle has different bytes in every process, and its source files may have been edited since
+Python loaded them.
 """
 
 import hashlib
@@ -18,7 +20,7 @@ from mecnet.scenario.writing import stored_names, to_tables
 from mecnet.workers.pickling import PROTOCOL, Packer
 
 _ATOMS = (type(None), type(...), bool, int, float, complex, str)
-# What Python adds to a class as it is used, or for its place in its file.
+# Attributes that Python adds to a class as it is used, or that record its line number. They are not hashed.
 _INCIDENTAL = ("__slotnames__", "__firstlineno__", "__annotations_cache__")
 _CODE_PARTS = (
     "co_code", "co_consts", "co_names", "co_varnames", "co_freevars", "co_cellvars", "co_flags",
@@ -27,8 +29,8 @@ _CODE_PARTS = (
 
 
 class _Walk:
-    """Hashes an object by the parts that pickling it would visit. What cannot be pickled counts by its
-    type."""
+    """Hashes an object recursively, through the parts that pickling it would visit. For a part that cannot be
+    pickled, only its type is hashed."""
 
     def __init__(self, packer: Packer) -> None:
         self._packer = packer
@@ -42,7 +44,9 @@ class _Walk:
             return hashlib.sha256(bytes(item)).digest()
         if kind in (set, frozenset):
             return hashlib.sha256(b"".join([b"set", *sorted(map(self.hash, item))])).digest()
-        if kind not in (tuple, types.CodeType):  # Whether two equal ones are one object is an accident.
+        # Python may or may not merge equal tuples or code objects, so their identity must not affect the
+        # hash.
+        if kind not in (tuple, types.CodeType):
             if id(item) in self._seen:
                 return f"@{self._seen[id(item)][0]},".encode()
             self._seen[id(item)] = len(self._seen), item
@@ -56,7 +60,8 @@ class _Walk:
         if kind in (tuple, list):
             return list(item)
         if kind is dict:
-            # A module's place on the disk counts only for a function that reads it, which lists it itself.
+            # A module's shared globals hold its file's path, so they are skipped. The path is hashed only for
+            # a function that reads `__file__`, among the globals which that function uses.
             shared = any(item is variables for variables in packer.globals_ref.values())
             return [] if shared else [part for pair in item.items() for part in pair]
         if kind is types.CodeType:
@@ -72,7 +77,7 @@ class _Walk:
                 recipe = reduce(item) if reduce else item.__reduce_ex__(PROTOCOL)
         except Exception:
             if isinstance(item, type | types.FunctionType):
-                raise  # Code that counted by its type alone could be edited unnoticed.
+                raise  # If only the type of a class or function were hashed, edits to it would go unnoticed.
             return [kind]
         if isinstance(recipe, str):  # It is pickled by its name, like many a decorated function.
             module = packer.own_module(getattr(item, "__module__", None))
@@ -104,7 +109,8 @@ def fingerprint_logic(packer: Packer) -> str:
 
 
 def fingerprint(scenario: Scenario, engine: str, logic: object) -> str:
-    """Hashes a point of a sweep. `logic` is the hashes of the user's objects."""
+    """Hashes all that determines the result of a sweep's point: the scenario, its input files, the engine and
+    the software. `logic` has the hashes of the user's policy, controller and protocol."""
     tables = to_tables(scenario)
     for unused in ("record", "engine"):
         tables["run"].pop(unused, None)

@@ -1,5 +1,5 @@
-"""Packs a user's policy, controller or protocol for workers, with a hash of the code and state that they
-get."""
+"""Pickles a user's policy, controller or protocol for worker processes, with a hash of its code and state.
+The pickle and the hash together are called a parcel."""
 
 import hashlib
 import os
@@ -66,10 +66,11 @@ def _data_files(logic: object) -> dict[str, str]:
 class Parcel:
     """A user's policy, controller or protocol, pickled for workers.
 
-    `original` is the object itself, which stays in the process that packed it. `code` lists the classes and
-    functions in the pickle: the user's own in that process, and their copies, in the same order, on a worker.
-    If `whole` is true, the pickle holds the user's code. If not, workers import the code, and its hash must
-    equal `digest`.
+    `name` is the name of the object's class, `digest` the hash of its code and state, and `files` the hash of
+    each file in its `data_files`. `original` is the object itself, and is None on a worker. `code` lists the
+    classes and functions in the pickle: the originals in the packing process, and their copies, in the same
+    order, on a worker. If `whole` is true, the pickle holds the user's code. If not, workers import the code,
+    and its hash must equal `digest`.
     """
 
     name: str
@@ -113,7 +114,8 @@ class Parcel:
 
     @contextmanager
     def opened(self) -> Iterator[Any]:
-        """Yields the user's object, with the modules that it imports in place.
+        """Yields the user's object, unpickling it on a worker. Within the block, `sys.modules` there holds
+        the pickled copies of the user's modules that the object imports.
 
         Its data files are checked before and after the block, in case they changed while it ran.
         """
@@ -153,7 +155,7 @@ def pack(logic: object) -> Parcel:
         try:
             pickled, whole = packer.pack(), True
             pickle.loads(pickled)
-        except Exception:  # Its module holds something that cannot travel, such as an open connection.
+        except Exception:  # Its module holds something unpicklable, such as an open connection.
             pickled, whole = cloudpickle.dumps((logic, {}, [])), False
     except Exception as error:
         raise InputError(
@@ -163,19 +165,22 @@ def pack(logic: object) -> Parcel:
 
 
 def for_travel(scenario: Scenario) -> Scenario:
-    """Returns the scenario without its input files' bytes, which have been read into the scenario already."""
+    """Returns a smaller copy of the scenario to send to a worker. It lacks the raw bytes of the input files
+    and the raw tables of keys, both of which have been parsed into the scenario already."""
     return replace(scenario, sources={}, document=replace(scenario.document, tables={}))
 
 
 def without_code(setup: Setup) -> Setup:
-    """Returns a setup as a worker is sent it: without the user's objects, which go beside it in parcels."""
+    """Returns a copy of the setup to send to a worker. It lacks the input files' raw bytes, and the user's
+    policy, controller and protocol, which are pickled separately."""
     no_code: dict[str, Any] = dict.fromkeys(HOOKS)
     return replace(setup, scenario=for_travel(setup.scenario), **no_code)
 
 
 @contextmanager
 def opened(parcels: Mapping[str, Parcel]) -> Iterator[dict[str, Any]]:
-    """Opens each role's parcel, and yields the user's objects by role."""
+    """Yields the user's objects from their `parcels`, unpickled if this is a worker. Both dicts are keyed by
+    "policy", "controller" or "protocol"."""
     with ExitStack() as stack:
         yield {role: stack.enter_context(parcel.opened()) for role, parcel in parcels.items()}
 
@@ -196,7 +201,8 @@ def send_back(item: object, file: IO[bytes], parcels: Mapping[str, Parcel]) -> N
     places = {id(code): (role, i) for role, parcel in parcels.items() for i, code in enumerate(parcel.code)}
 
     class Pickler(_Returning):
-        """Writes a reference in place of each part that a parcel holds."""
+        """Writes a reference in place of each of the user's classes and functions that were sent to the
+        worker."""
 
         def persistent_id(self, part: object) -> tuple[str, int] | None:
             return places.get(id(part))

@@ -1,8 +1,9 @@
 """Pickles a user's object together with the user's own code, as it is in memory.
 
-An ordinary pickle names a class and leaves the reader to import it, from a file that may have been edited
-since, or that the reader may not have. cloudpickle copies the code, but misses a module that a method imports
-only as it runs. Those are found here in the method's bytecode, or an edit to one would go unseen.
+An ordinary pickle names a class and leaves the unpickling process to import it, from a file that may have
+been edited since, or may be missing there. cloudpickle copies the code, but misses a module that a method
+imports only as it runs. Such modules are found here from the method's bytecode; otherwise an edit to them
+would go unnoticed.
 """
 
 import dis
@@ -113,9 +114,10 @@ def dumps(item: object) -> bytes:
 class Packer(cloudpickle.Pickler):  # type: ignore[misc]
     """Pickles a user's object with the code of the user's own modules, and not just their names.
 
-    Those are the modules that are not installed, and the package of the object's class. `imported` gathers
-    the ones that the code imports only as it runs. `whole` becomes false if some of their code can be pickled
-    only by name. `copied` lists the classes, functions and modules that the pickle holds.
+    The user's modules are those that are not installed in Python's library folders, and those in the package
+    of the object's class. `imported` gathers the user's modules that the code imports only as it runs.
+    `whole` becomes false if some of the user's code can be pickled only by name. `copied` lists the classes,
+    functions and modules that the pickle holds.
     """
 
     def __init__(self, subject: object) -> None:
@@ -203,11 +205,13 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
         if isinstance(item, types.FunctionType):
             self._follow_imports(item)
             return recipe
-        # cloudpickle tags a class with a random id, by which a reader would overwrite its earlier copy.
+        # cloudpickle tags a class with a random id, and unpickling overwrites any earlier copy of the class
+        # that has the same id. The id is removed to prevent that.
         return recipe[0], (*recipe[1][:-2], None, recipe[1][-1]), *recipe[2:]
 
     def pack(self) -> bytes:
-        """Pickles the object, the modules that it imports and the list `copied`. Call `fingerprint_logic`
+        """Returns the pickle of a tuple: the user's object, the dict `imported` of the modules that it
+        imports as it runs, and the list `copied` of its classes and functions. Call `fingerprint_logic`
         first, which finds those modules."""
         if not self.whole:
             raise pickle.PicklingError("some of its code is pickled by name")

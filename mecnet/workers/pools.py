@@ -27,12 +27,14 @@ K = TypeVar("K")
 T = TypeVar("T")
 
 CONNECT_TIMEOUT = 5.0
+# At least this many pieces of work are kept submitted to a Dask cluster, even while it has no workers.
 _LEAST_BACKLOG = 8
 _MOST_GARBAGE = 8_000_000
 _LOST = "the scheduler was lost; the same command resumes the work"
 _DIED = "its worker died, perhaps out of memory"
-# A piece of work is blamed once this many workers have died with it alone. One death proves nothing: another
-# process may have taken the memory, or a cluster may have shut down a worker that was slow to restart.
+# A piece of work is reported as failed once this many workers have died while running only that piece. One
+# death proves nothing: another process may have taken the memory, or a cluster may have shut down a worker
+# that was slow to restart.
 _LONE_DEATHS = 2
 
 _Make = Callable[[Any], Callable[[], Any]]
@@ -48,8 +50,8 @@ def _software() -> str:
 
 
 class _Collector:
-    """Collects garbage whenever memory has grown by 8 MB. Python's own collector waits for many objects, but
-    a single one may hold a whole trace."""
+    """When called, collects garbage if the process's memory has grown by 8 MB since the last collection.
+    Python's collector waits until there are many objects, but a single object may hold a whole trace."""
 
     def __init__(self) -> None:
         self._size = 0
@@ -77,7 +79,8 @@ def _guarded(work: Callable[[], T]) -> T | str:
 
 
 def attempt(pickled: bytes, software: str) -> Any:
-    """Does a piece of work on a worker, and returns its result or the reason that it failed."""
+    """Unpickles a callable and calls it, on a worker. Returns its result, or a string with the reason that it
+    failed. `software` describes the sender's versions of mecnet and Python, which the worker's must match."""
     if software != _software():
         return f"the worker has {_software()}, not {software}"
     try:
@@ -136,7 +139,9 @@ def _sheltered() -> Iterator[None]:
 
 
 def _on_cores(cores: int, keys: Sequence[Any], make: _Make) -> _Outcomes:
-    """Runs the work on loky's processes. If one dies, all running pieces fail and new processes start."""
+    """Runs the callable `make(key)` for each key on local processes, using the library loky, and yields (key,
+    result) as each finishes. If a process dies, all the work that is running fails, and new processes start
+    for the remainder."""
     from loky import ProcessPoolExecutor
 
     one_thread = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
@@ -157,8 +162,8 @@ def _on_cores(cores: int, keys: Sequence[Any], make: _Make) -> _Outcomes:
                         running[future] = waiting.pop()
                 except BrokenExecutor:
                     broken = True
-                yield from ended  # Only now, so that no worker waits while they are dealt with.
-                # With a timeout, since on Windows a wait without one outlasts Ctrl-C.
+                yield from ended  # New work was submitted first, so no worker idles while these are handled.
+                # The wait has a timeout, since on Windows Ctrl-C cannot interrupt a wait that has none.
                 done = wait(running, 0.5, FIRST_COMPLETED).done
         finally:
             executor.shutdown(kill_workers=bool(running))
@@ -178,15 +183,16 @@ def _threads(client: Any) -> int:
 
 
 def _on_cluster(client: Any, progress: Progress, keys: Sequence[Any], make: _Make) -> _Outcomes:
-    """Runs the work on a Dask cluster, which itself runs a piece again if its worker is lost."""
+    """Runs the callable `make(key)` for each key on a Dask cluster, and yields (key, result) as each
+    finishes. Dask itself runs a piece of work again if its worker is lost."""
     from distributed import KilledWorker
 
     waiting, running = list(reversed(keys)), dict[str, tuple[Any, Any]]()
     ended: SimpleQueue[Any] = SimpleQueue()
     while waiting or running:
         threads = _threads(client)
-        # Only a few pieces a worker, since each carries its input files; but some even for no worker, since
-        # an adaptive cluster grows with its backlog.
+        # Only a few pieces of work are submitted per worker thread, since each carries its input files. Some
+        # are submitted even if there is no worker, since an adaptive cluster grows with its backlog.
         while waiting and len(running) < max(4 * threads, _LEAST_BACKLOG):
             errand = _errand(make(key := waiting.pop()))
             with warnings.catch_warnings():
@@ -214,7 +220,9 @@ def _on_cluster(client: Any, progress: Progress, keys: Sequence[Any], make: _Mak
 
 
 class Pool:
-    """Runs pieces of work in this process, on local cores or on a cluster, whichever `start` does."""
+    """Runs pieces of work in this process, on local cores or on a cluster. The function `start` decides
+    which: given keys and a function that makes each key's work, it runs the work and yields (key, result)
+    pairs."""
 
     def __init__(self, start: Callable[[Sequence[Any], _Make], _Outcomes]) -> None:
         self._start, self._started = start, list[_Outcomes]()
@@ -256,7 +264,8 @@ def _has_no_traceback(record: logging.LogRecord) -> bool:
 
 @contextmanager
 def open_pool(cores: int | None, scheduler: str | None, progress: Progress) -> Iterator[Pool]:
-    """Opens a pool of so many local processes, all cores by default, or of a Dask scheduler's workers."""
+    """Opens a pool of `cores` local processes, by default one for each core, or of the workers of the Dask
+    `scheduler` at this address. With one core, the work runs in this process."""
     if cores is not None and (type(cores) is not int or cores < 1):
         raise InputError(f"--jobs: must be a whole number, 1 or more, not {cores!r}")
     if scheduler is None:
