@@ -1,4 +1,4 @@
-"""A station that was fitted to a log, as a table and as a figure."""
+"""Presents the result of `calibrate`, a station fitted to a server's log, as a table and as a figure."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -66,7 +66,8 @@ def text_table(fit: StationFit) -> tuple[list[str], list[list[str]]]:
 
 
 def delays_figure(fit: StationFit, delays: "pd.DataFrame") -> "Figure":
-    """Emulated against measured delay, and each task's error over time. A long log is thinned evenly."""
+    """Draws two panels: each task's emulated delay against its measured delay, and its relative error over
+    time. Of a long log, only evenly spaced tasks are drawn."""
     from matplotlib.figure import Figure
     from matplotlib.ticker import PercentFormatter
 

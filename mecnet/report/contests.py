@@ -15,6 +15,7 @@ from mecnet.results.rows import metric_in
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# The number of measures in each LaTeX `tabular`, and the most metrics of users' protocols that are shown.
 _COLUMNS, _MOST_METRICS = 3, 8
 _LEADS = {
     "delay": "Lowest mean delay",
@@ -34,7 +35,8 @@ def _heading(contest: Contest, measure: str) -> str:
 
 
 def _shown(contest: Contest) -> list[str]:
-    """Lists the compared quantities, such as mean delay, that the tables and the figure have room for."""
+    """Lists the compared quantities that the tables and the figure show: all the built-in ones, such as mean
+    delay, and the first few metrics that users' protocols recorded."""
     metrics = [name for name in contest["measures"] if metric_in(name) is not None]
     return [name for name in contest["measures"] if name not in metrics[_MOST_METRICS:]]
 
@@ -43,14 +45,15 @@ def estimate_cell(estimate: Estimate | None, scale: float, sign: str = "", latex
     """Formats an estimate times `scale`, with its interval, for a table's cell. `sign` is "+" to show a plus
     sign.
 
-    It rounds to the second digit of the interval's shorter side, and to at most five significant digits.
+    It rounds at the second significant digit of the distance from the mean to the interval's nearer end, and
+    to at most five significant digits.
     """
     if estimate is None:
         return "--" if latex else "–"
     low, high = estimate["low"], estimate["high"]
     mean = scale * estimate["mean"]
     sides = [] if low is None or high is None else [mean - scale * low, scale * high - mean]
-    sides = [side if side > 1e-6 * abs(mean) else 0.0 for side in sides]  # Less is rounding error.
+    sides = [side if side > 1e-6 * abs(mean) else 0.0 for side in sides]  # Drops rounding error.
     size = math.floor(math.log10(max([abs(mean), *sides]) or 1))
     shorter = min(filter(None, sides), default=0.0)
     last = max(math.floor(math.log10(shorter) + 1e-9) - 1, size - 4) if shorter else size - 3

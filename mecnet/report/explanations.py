@@ -1,4 +1,5 @@
-"""The effects of a scenario's mechanisms, as a table and as a figure."""
+"""Presents the result of `explain`, the effect of each of a scenario's mechanisms, as a table and a
+figure."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING

@@ -1,4 +1,4 @@
-"""Draws a stored explanation or calibration again."""
+"""Redraws the figure of a stored result of `explain` or `calibrate`."""
 
 from pathlib import Path
 

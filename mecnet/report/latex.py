@@ -4,7 +4,8 @@ import unicodedata
 
 _SIGNS = {
     **{sign: f"\\{sign}" for sign in "#$%&_{}"},
-    # In braces, so that none joins its neighbour in a ligature, or is read as an option of the row before.
+    # These are put in braces, so that none forms a ligature with its neighbour, or is read as an option of
+    # the `\\` that ends a table's previous row.
     **{sign: f"{{{sign}}}" for sign in "[]*-',"},
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -41,7 +42,7 @@ def _character(sign: str) -> str:
     accented = sign < "\u0180" and parts[0].isascii() and all(mark in _ACCENTS for mark in parts[1:])
     if accented or sign in "ßøØæÆœŒłŁı":
         return sign
-    # pdfLaTeX stops at a character that it has no font for, so there it is given by its number.
+    # pdfLaTeX stops at a character that it has no font for, so under that engine the code point is printed.
     return rf"{{\ifdefined\Umathchar {sign}\else[U+{ord(sign):04X}]\fi}}"
 
 

@@ -1,4 +1,4 @@
-"""Scenario keys and their values as figures and pages show them: in words, and with units."""
+"""Formats scenario keys as words, and their values with units, for figures and reports."""
 
 import json
 import math
@@ -10,7 +10,7 @@ from typing import Any
 from mecnet.scenario.keys import look_up
 
 _LARGE, _SMALL = ("", "k", "M", "G", "T"), ("", "m", "µ", "n", "p")
-# The prefixes in use with each unit: nobody writes kiloseconds.
+# For each unit, the SI prefixes that are customary for large and for small values. Nobody writes kiloseconds.
 _PREFIXES = {
     **dict.fromkeys(("Hz", "cycles", "bit", "bit/s"), (_LARGE, ("",))),
     **dict.fromkeys(("s", "s/cycle", "W"), (("",), _SMALL)),
@@ -49,7 +49,8 @@ def label(key: str, unit: str) -> str:
 
 
 def _listed(key: str, given: Any) -> str:
-    """Writes a table or a list as its values alone, without their keys."""
+    """Formats the value of a scenario key that is a dict or a list, as its items separated by spaces. A
+    dict's keys are left out."""
     if isinstance(given, Mapping):
         return " ".join(_listed(f"{key}.{inner}", item) for inner, item in given.items())
     if isinstance(given, list):

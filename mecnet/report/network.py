@@ -1,4 +1,5 @@
-"""The words and tables of a report on where tasks ran."""
+"""Makes the sentences and tables of a run's report on where tasks ran, on backhaul links and on competition
+between stations."""
 
 import math
 from collections.abc import Iterator
@@ -14,7 +15,8 @@ LINK_HEADERS = ["link", "Mbit/s", "Mbit\npredicted", "Mbit\nmeasured", "use"]
 
 
 def competition(plan: PlanSummary) -> Iterator[str]:
-    """Yields a line on the equilibrium, if stations compete."""
+    """Yields a sentence on whether competing stations are in equilibrium, and how much one could still gain.
+    It yields nothing if stations do not compete."""
     if plan.get("equilibrium", False) is None:
         yield "Whether the competing stations are in equilibrium could not be checked"
     elif "equilibrium" in plan:
@@ -31,7 +33,8 @@ def competition(plan: PlanSummary) -> Iterator[str]:
 
 
 def findings(summary: Summary) -> Iterator[str]:
-    """Yields the lines on where tasks ran, for the terminal and the page."""
+    """Yields sentences on where tasks ran, the cloud, the busiest link, competition and handovers, for the
+    terminal and the HTML report."""
     if network := summary["network"]:
         tasks, runs, forwarded = summary["tasks"], summary["runs"], network["forwarded"]
         done = {"local": tasks["local"] + tasks["fallback"], "edge": tasks["edge"], "cloud": tasks["cloud"]}

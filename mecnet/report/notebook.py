@@ -1,4 +1,4 @@
-"""Results as pieces of HTML for a notebook's cell."""
+"""Renders results as HTML, for display in a Jupyter notebook."""
 
 import base64
 from collections.abc import Mapping

@@ -1,4 +1,5 @@
-"""Figures and `report.html`, from a stored run or sweep alone. The page is one file that works offline."""
+"""Draws the figures and writes `report.html` for a run or a sweep, using only its stored files. The report is
+a single file that works offline."""
 
 import base64
 from collections.abc import Callable
@@ -45,7 +46,8 @@ _RUN_FIGURES: dict[str, Callable[[Summary, Details], Figure | None]] = {
 
 
 def _draw(figures: dict[str, Any], target: Path, *data: object, pdf: bool) -> dict[str, str]:
-    """Writes each figure that applies, and returns them encoded for the page."""
+    """Calls each drawing function in `figures` with `data`, and saves the figure, if it returns one, in the
+    folder `target`. Returns the PNG images in base64, by name, for embedding in the HTML report."""
     images = {}
     with style.styled(), stage("Drawing") as drawing:
         for name, draw in figures.items():

@@ -57,7 +57,8 @@ def price(value: float | None) -> str:
 
 
 def is_lopsided(mean: float, low: float, high: float) -> bool:
-    """Whether one side of an interval is so much longer that "±" would mislead."""
+    """Whether a confidence interval is so asymmetric about its mean that writing it with "±" would
+    mislead."""
     return abs((high - mean) - (mean - low)) > 0.05 * (high - low) > 1e-9 * abs(mean)
 
 
@@ -76,31 +77,33 @@ def spread(estimate: Estimate | None, show: Callable[[float], str] = figure, uni
         return f"{text}{unit}"
     if show is not figure:
         return f"{text} ± {show(half)}{unit}"
-    # To the mean's own decimals, unless that would hide it.
+    # The half-width gets as many decimals as the mean, or more if it would otherwise round to 0.
     decimals = len(text.partition(".")[2])
     decimals = max(decimals, -math.floor(math.log10(float(f"{half:.1g}"))))
     return f"{text} ± {f'{half:.1g}' if 'e' in text else f'{half:,.{decimals}f}'}{unit}"
 
 
 def rare_share(share: Estimate | None, tasks: int) -> str:
-    """Formats a share with its interval, or as "0 of N" if none of the `tasks` had the outcome."""
+    """Formats the share of tasks that had some outcome, such as a missed deadline, with its interval. A share
+    of 0 is written "0 of N", where N is `tasks`."""
     return f"0 of {tasks:,}" if share and not share["mean"] else spread(share, percent)
 
 
 def busiest(programs: list[ProgramResult], most: int) -> list[ProgramResult]:
-    """Returns at most this many programs, those most offloaded, in the catalogue's order."""
+    """Returns the results of the `most` programs with the most tasks served at stations, in the order that
+    the scenario lists them."""
     ranked = sorted(range(len(programs)), key=lambda j: (-programs[j]["served"], -programs[j]["tasks"]))
     return [programs[j] for j in sorted(ranked[:most])]
 
 
 def title(key: str) -> str:
-    """Returns a prediction's name in prose."""
+    """Returns the name that reports use for the prediction `key`, such as "expected-m" for "expected_m"."""
     return FORMULAS[key].title if key in FORMULAS else key.replace("_", " ")
 
 
 def old_meanings(result: Mapping[str, Any]) -> list[str]:
-    """Returns warnings about the figures of a result in an earlier format whose meanings have since
-    changed."""
+    """Returns a warning for each quantity whose meaning has changed since the earlier format in which this
+    result was stored, after a sentence that names that format. The list is empty if there is none."""
     meanings = result.get("old_meanings", {}).values()
     return [f"This result is in format {result['format']}.", *meanings] if meanings else []
 
@@ -143,13 +146,13 @@ def stretches(plan: PlanSummary) -> Iterator[str]:
 
 
 def is_plain(summary: Summary) -> bool:
-    """Whether the run has no pricing, and so studies offloading alone."""
+    """Whether `game.pricing` is "none" in the run, so that it studies offloading alone."""
     return summary["plan"]["pricing"] == "none"
 
 
 def leads_with_devices(summary: Summary) -> bool:
-    """Whether a run's report leads with the tasks' measured delay, missed deadlines and energy, in place of a
-    verdict on a formula."""
+    """Whether a run's report opens with the tasks' measured delay, missed deadlines and energy. Otherwise it
+    opens with a verdict on whether a formula predicted the edge delay."""
     return is_plain(summary) or summary["headline"]["outcome"] is None
 
 
@@ -160,9 +163,9 @@ def pieces(summary: Summary) -> str:
 
 
 def formulas_shown(summary: Summary) -> list[str]:
-    """Lists the formulas that the report shows, starting with the one that the headline judges. Of the
-    others, a stream leaves out the expected-m approximation, which ignores time, and any that predicts the
-    same delays as the first."""
+    """Lists the keys of the formulas for edge delay that the report shows, starting with the one that the
+    headline judges. For rounds, all the others follow. For a stream, the others exclude the expected-m
+    approximation, which ignores time, and any formula that predicts the same delays as the first."""
     about = summary["headline"]["prediction"]
     about = about if about in FORMULAS else "queueing"
 
@@ -248,7 +251,8 @@ def _methods(summary: Summary) -> Iterator[str]:
 
 
 def notes(summary: Summary) -> list[str]:
-    """Returns the summary's notes, and what a reader might not assume about the measurements."""
+    """Returns the summary's notes, followed by sentences on how the run was measured: its warm-up, which
+    tasks count, and whether intervals come from batch means."""
     lines = list(summary["notes"] or [])
     if warmup := summary["warmup"]:
         lines.append(
@@ -264,7 +268,8 @@ def notes(summary: Summary) -> list[str]:
 
 
 def _protocol(summary: Summary) -> Iterator[str]:
-    """Yields what a user's protocol ran and sent."""
+    """Yields sentences on a user's protocol: how its runs ended, how many messages it sent, and which of its
+    metrics have no value."""
     if runs := summary["runs"]:
         failures = "".join(f", {count:,} {_FAILURES[why]}" for why, count in runs["reasons"].items() if count)
         wasted = runs["wasted_cycles"] and percent(runs["wasted_cycles"] / runs["cycles"])
@@ -313,13 +318,13 @@ def findings(summary: Summary) -> list[str]:
 
 
 def headline(summary: Summary) -> str:
-    """Returns a run's main finding in words. A run that tests no formula gets the devices' results, even if
-    an earlier version stored a verdict for it."""
+    """Returns a run's main finding in words: the verdict on a formula, or the tasks' measured results if the
+    run tests no formula. The latter holds even if an earlier version stored a verdict for such a run."""
     return what_devices_got(summary) if leads_with_devices(summary) else summary["headline"]["text"]
 
 
 def key_to_tables(summary: Summary) -> str:
-    """Says how to read the main table."""
+    """Returns the sentences that explain the column headings and the intervals in a run's main table."""
     delay = summary["devices"]["delay"]
     intervals = "± and brackets give 95% confidence intervals." if delay and delay["low"] is not None else ""
     if leads_with_devices(summary):
@@ -389,7 +394,8 @@ def has_other_causes(summary: Summary) -> bool:
 
 
 def pooled_error(programs: list[ProgramResult], formula: str = "expected_m") -> float | None:
-    """Returns a formula's error over all of a station's offloaded tasks."""
+    """Returns a formula's relative error in the mean edge delay (predicted / measured - 1), over all the
+    served tasks of these `programs`. It is None if no program has both a prediction and a measurement."""
     known = [
         (p["served"] * predicted, p["served"] * measured)
         for p in programs

@@ -1,4 +1,4 @@
-"""A sweep in words and as a table, for the terminal and the report alike."""
+"""Summarises a sweep in a sentence and in a table, for both the terminal and the HTML report."""
 
 from collections import Counter
 from collections.abc import Callable, Mapping
@@ -30,7 +30,9 @@ def _who_won(sweep: Sweep, key: str) -> str:
 
 
 def headline(summary: Mapping[str, Any], sweep: Sweep | None) -> str:
-    """Returns a sweep's main finding in words: the verdicts on its formula, or else the devices' delays."""
+    """Returns a sweep's main finding in words. If the sweep tests a formula for delay, this says at how many
+    points the formula held. Otherwise it says which policy, protocol or controller had the lowest mean delay,
+    or gives the range of mean delays."""
     if not sweep or not sweep.about_devices:
         return phrases.sweep_verdict(summary)
     if not sweep.has("delay"):

@@ -55,7 +55,8 @@ def _table(items: Sequence[T], columns: Mapping[str, Callable[[T], str]]) -> Sho
 
 
 def _prices(summary: Summary, programs: Sequence[ProgramResult]) -> dict[str, str]:
-    """Writes each program's planned price, or the range of them over the stations."""
+    """Returns each program's planned price as text, by name: a range if stations differ, or "uncached" if no
+    station has a price for it."""
     planned: dict[str, list[float]] = {program["name"]: [] for program in programs}
     for station in summary["plan"]["stations"]:
         for program in station["programs"]:
@@ -75,7 +76,7 @@ def _offloading(summary: Summary, *, predicted: bool) -> dict[str, Callable[[Pha
     """Returns the table columns for the measured share of tasks that finished at a station, and with
     `predicted` for the predicted share. Tasks that ran in the cloud are not in that share."""
     name = "at the edge" if summary["tasks"]["cloud"] or summary["runs"] else "offload"
-    # Under a protocol the prediction would only repeat the share that was measured.
+    # Under a user's protocol, the predicted share is taken from the measured one, so it is not shown.
     theory = {f"{name}\npredicted": _predicted("offload_probability", percent)}
     return (theory if predicted and not summary["runs"] else {}) | {
         f"{name}\nmeasured": lambda p: percent(mean_in(p["offload_probability"])),
@@ -83,7 +84,9 @@ def _offloading(summary: Summary, *, predicted: bool) -> dict[str, Callable[[Pha
 
 
 def _delays(summary: Summary, *, predicted: bool = True) -> dict[str, Callable[[PhaseProgram], str]]:
-    """Columns of the time at the CPU by each formula and as measured, and of the delay from end to end."""
+    """Returns the table columns for the measured edge delay and end-to-end delay. With `predicted`, there are
+    also columns for each formula's edge delay, and for the error of the headline's formula. Each column is a
+    header, mapped to a function that formats one program's cell."""
     about, *_ = keys = formulas_shown(summary)
     measured: dict[str, Callable[[PhaseProgram], str]] = {
         f"{AT_CPU}\nmeasured": lambda p: spread(p["edge_delay"], unit=" s")
@@ -118,7 +121,7 @@ def edge_delays(summary: Summary, most: int) -> ShownTable:
     columns: dict[str, Callable[[ProgramResult], str]] = {
         "program": lambda p: p["name"],
         **({} if is_plain(summary) else priced),
-        # Each phase has a prediction of its own, and the run as a whole has none.
+        # If events divide the run into phases, each phase has a prediction, and the whole run has none.
         **_offloading(summary, predicted=not summary["phases"]),
         **_delays(summary, predicted=not summary["phases"]),
         **_DEADLINES,
@@ -130,7 +133,8 @@ def edge_delays(summary: Summary, most: int) -> ShownTable:
 
 class _Outcome(NamedTuple):
     """One row of the table of tasks' delays, missed deadlines and energy, for one program or for all. `timed`
-    counts the tasks that had a deadline."""
+    counts the tasks that had a deadline, `at_edge` is the share that finished at a station, and `p95` is the
+    95th percentile of end-to-end delay."""
 
     name: str
     means: ProgramResult | DeviceResults
@@ -165,8 +169,9 @@ def _outcomes(summary: Summary, most: int) -> list[_Outcome]:
 
 
 def answer(summary: Summary, most: int) -> ShownTable:
-    """Returns a run's main table: the tasks' measured results if the report leads with those and not with a
-    verdict on a formula, or else the predicted and measured delays."""
+    """Returns a run's main table, with a row for each of the `most` busiest programs. If the report judges a
+    formula, the table has predicted and measured delays. Otherwise it has the tasks' measured delay, missed
+    deadlines and energy."""
     if not leads_with_devices(summary):
         return edge_delays(summary, most)
     drops = summary["tasks"]["dropped"] or not summary["runs"]
@@ -221,7 +226,8 @@ def _phase_rows(summary: Summary, most: int) -> list[tuple[PhaseResult, PhasePro
 
 
 def metrics(summary: Summary, most: int) -> ShownTable | None:
-    """The metrics that a user's protocol recorded."""
+    """Returns a table of the first `most` metrics that a user's protocol recorded, or None if there are
+    none."""
     if not (known := {name: metric for name, metric in summary["metrics"].items() if metric}):
         return None
     every = all(metric["replications"] == summary["replications"] for metric in known.values())
@@ -235,7 +241,8 @@ def metrics(summary: Summary, most: int) -> ShownTable | None:
 
 
 def runs(totals: RunTotals) -> ShownTable:
-    """A protocol's runs on devices, at stations and in the cloud."""
+    """Returns a table of the runs (pieces of tasks' work) that a user's protocol started and finished, and of
+    their cycles. It has a row each for devices, stations and the cloud."""
     places, words = totals["places"], {"local": "on devices", "edge": "at stations", "cloud": "in the cloud"}
     columns: dict[str, Callable[[str], str]] = {
         "runs": words.__getitem__,
@@ -250,8 +257,9 @@ def runs(totals: RunTotals) -> ShownTable:
 
 
 def phases(summary: Summary, most: int) -> ShownTable | None:
-    """Returns a table with a row for each phase (the time between two events) and each of the `most` busiest
-    programs. A phase that reached no steady state is starred."""
+    """Returns a table with a row for each phase (the time between two events) and each of the busiest
+    programs, up to `most` rows, or None if the run has no phases. A phase that reached no steady state is
+    starred."""
     predicted = not leads_with_devices(summary)
     if not (rows := _phase_rows(summary, most)):
         return None
@@ -282,7 +290,8 @@ def _percentile(delay: Delay | None, level: int) -> str:
 
 
 def percentiles(summary: Summary, most: int, kind: Literal["edge_delay", "delay"]) -> ShownTable:
-    """Each program's mean and percentiles, of the edge delay or of the delay from end to end."""
+    """Returns a table of the mean and percentiles of delay for the `most` busiest programs. `kind` selects
+    the edge delay, or with "delay" the end-to-end delay."""
     columns: dict[str, Callable[[ProgramResult], str]] = {
         "end to end" if kind == "delay" else AT_CPU: lambda p: p["name"],
         "mean": lambda p: spread(p[kind], unit=" s"),
@@ -296,7 +305,8 @@ def percentiles(summary: Summary, most: int, kind: Literal["edge_delay", "delay"
 
 
 def deadlines(summary: Summary, most: int) -> ShownTable:
-    """The shares of each program's tasks that missed their deadline or were dropped, with intervals."""
+    """Returns a table of the shares of tasks that missed their deadline or were dropped, with intervals, for
+    the `most` busiest programs."""
     columns: dict[str, Callable[[ProgramResult], str]] = {
         "program": lambda p: p["name"],
         "deadlines missed": lambda p: rare_share(p["missed_deadlines"], p["tasks"]),
@@ -307,7 +317,8 @@ def deadlines(summary: Summary, most: int) -> ShownTable:
 
 
 def uplinks(summary: Summary, most: int) -> ShownTable:
-    """Each program's time from asking for the band to the upload's end, predicted and measured."""
+    """Returns a table of the predicted and measured uplink delay (from asking for the band to the upload's
+    end) for the `most` busiest programs."""
     columns: dict[str, Callable[[ProgramResult], str]] = {
         "program": lambda p: p["name"],
         "uplink delay\npredicted": _predicted("uplink_delay"),
@@ -375,7 +386,9 @@ _TERMS = {
 
 
 def profit_factors(summary: Summary) -> ShownTable | None:
-    """The terms of profit = tasks × share sent × share paid × mean payment − costs."""
+    """Returns a table of the planned and measured value of each term in profit = tasks × share sent to a
+    station × share of those that paid × mean payment − costs. It is None if the run has no pricing or no such
+    terms."""
     if is_plain(summary) or not (factors := summary["profit_factors"]):
         return None
     shares = ("paid",) if summary["runs"] else ("sent", "paid")

@@ -1,6 +1,7 @@
 """Exports a period of a stored run in Chrome's trace event format, which Perfetto opens.
 
-Viewers need the slices of one track to nest, so slices that overlap get tracks of their own.
+The format calls an interval of time a slice, and a row of slices a track. Viewers need the slices of one
+track to nest, so slices that overlap are put on separate rows.
 """
 
 import heapq
@@ -21,8 +22,9 @@ _Event = dict[str, Any]
 
 
 class _Slice(NamedTuple):
-    """An interval on a track of the timeline. `parts` are the intervals nested in it, and an arrow leads from
-    it to `target`."""
+    """An interval of time in the exported timeline. `group` is the device or place that it belongs to, and
+    `track` the kind of row, such as "tasks". `parts` has (name, start, end) for each interval nested in it.
+    If there is a `target`, an arrow is drawn to that interval."""
 
     group: str
     track: str
@@ -88,7 +90,9 @@ def _lanes(slices: list[_Slice]) -> dict[int, int]:
     lanes, busy, free = dict[int, int](), defaultdict[Any, list[Any]](list), defaultdict[Any, list[int]](list)
     for one in sorted(slices, key=lambda one: one.start):
         taken, spare = busy[one.group, one.track], free[one.group, one.track]
-        # Blocks follow each other without a gap, and no arrow has to tell which of two it belongs to.
+        # Slices that merely touch get separate rows, so that it is clear which one an arrow belongs to. The
+        # uplink's transport blocks have no arrows and follow each other without a gap, so they may share a
+        # row.
         while taken and taken[0][0] < _nanoseconds(one.start) + (one.track == "uplink"):
             heapq.heappush(spare, heapq.heappop(taken)[1])
         lanes[id(one)] = heapq.heappop(spare) if spare else len(taken)
@@ -124,7 +128,8 @@ def trace_events(excerpt: Excerpt) -> list[_Event]:
     groups = {name: pid for pid, name in enumerate(sorted({one.group for one in slices}, key=_in_order), 1)}
     tracks = ("tasks", "runs", "uplink", CPU, "sent", "received", "protocol")
     used = sorted({(groups[one.group], tracks.index(one.track), lanes[id(one)]) for one in slices})
-    # A thread that had a process's number would pass for its main thread.
+    # Thread ids start above the process ids, since viewers take a thread with its process's id for the main
+    # one.
     threads = {lane: tid for tid, lane in enumerate(used, len(groups) + 1)}
     for name, pid in groups.items():
         events.append({"ph": "M", "name": "process_name", "pid": pid, "args": {"name": name}})

@@ -1,4 +1,5 @@
-"""The parts of uploads' time on the slotted uplink, as a table."""
+"""Makes the table that splits the mean upload delay on the slotted uplink into parts, such as waiting for
+grants and time on air."""
 
 from mecnet.report.phrases import busiest, figure, mean_in
 from mecnet.report.tables import ShownTable
@@ -23,7 +24,8 @@ def busiest_uploads(summary: Summary, most: int) -> list[ProgramUploads]:
 
 
 def parts_table(summary: Summary, most: int) -> ShownTable:
-    """Each program's mean upload, part by part. Processing is left out where there is none."""
+    """Returns a table that splits the mean upload delay of the `most` busiest programs into its parts, in
+    milliseconds. The column for processing time is left out if it is 0 throughout."""
     means = {
         one["program"]: [mean_in(one["seconds"][part]) or 0.0 for part in PART_NAMES]
         for one in busiest_uploads(summary, most)

@@ -1,4 +1,5 @@
-"""Figures of delay: against its predictions, its distribution, and the causes of the difference."""
+"""Draws a run's delays: measured beside predicted, their distributions, and the causes of the gap between
+prediction and measurement."""
 
 from collections.abc import Sequence
 from itertools import cycle

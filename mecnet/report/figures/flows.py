@@ -103,7 +103,7 @@ def flows_and_links(summary: Summary, details: Details) -> Figure | None:
     points, located = apart(*places(chart))
     (left, bottom), (right, top) = points.min(axis=0), points.max(axis=0)
     span = max(right - left, top - bottom) or 1.0
-    # Neither has a position, so they stand above and below the stations.
+    # The cloud and the provider of programs have no position, so they are drawn above and below the stations.
     beyond: _Spots = {CLOUD: np.array([(left + right) / 2, top + 0.3 * span])} if network["cloud"] else {}
     if any(None in link["ends"] for link in network["links"]):
         beyond[None] = np.array([(left + right) / 2, bottom - 0.3 * span])

@@ -1,4 +1,5 @@
-"""Maps of a network: its stations and links, and their load and error."""
+"""Draws maps of a network: its stations and links, and each station's CPU utilisation and error of predicted
+delay."""
 
 import math
 
@@ -19,8 +20,8 @@ from mecnet.results.shapes import StationResult, Summary
 
 
 def places(network: Map) -> tuple[Floats, Bools]:
-    """Returns the position at which to draw each node, and a mask of the nodes that have coordinates. The
-    others are put near the nodes that they link to."""
+    """Returns an array with the (x, y) at which to draw each node, and a mask of the nodes that have
+    coordinates. A node without coordinates is put near the nodes that it links to."""
     import networkx as nx
 
     points = np.array([floats(point) for point in network["points"]])[
@@ -42,7 +43,8 @@ def places(network: Map) -> tuple[Floats, Bools]:
 
 def apart(points: Floats, located: Bools) -> tuple[Floats, Bools]:
     """Spreads nodes that share a position into a small ring, so that each can be seen. Returns the new
-    `points` and `located`."""
+    positions, and the mask `located` of nodes with real coordinates, which becomes all false if every node
+    had the same position."""
     _, site, counts = np.unique(points, axis=0, return_inverse=True, return_counts=True)
     extent, points = float(np.ptp(points, axis=0).max()), points.copy()
     for crowded in np.flatnonzero(counts > 1):
@@ -84,7 +86,7 @@ def name_nodes(axes: Axes, names: list[str], points: Floats) -> None:
     if len(points) <= 20:
         near = np.ptp(points, axis=0) * [0.2, 0.15]
         for name, point in zip(names, points, strict=True):
-            # Below its node, if another is close above.
+            # A name is written above its node, or below it if another node is close above.
             crowded = ((np.abs(points - point) < near).all(axis=1) & (points[:, 1] > point[1])).any()
             axes.annotate(
                 short(name, 16),
@@ -138,7 +140,8 @@ def load_and_error(summary: Summary, details: Details) -> Figure | None:
         known, size = ~np.isnan(values), dot_size(len(points))
         idle = axes.scatter(*points[~known].T, size / 2, GREY, marker="x", linewidths=0.6, zorder=2)
         if known.any():
-            # The scale has a least span, so that sampling noise does not look like a difference.
+            # The colour scale covers at least a minimum range, so that sampling noise does not look like a
+            # difference.
             low, high = (-TOLERANCE, TOLERANCE) if label.startswith("Error") else (0, 0.01)
             span = {"vmin": min(values[known].min(), low), "vmax": max(values[known].max(), high)}
             dots = axes.scatter(

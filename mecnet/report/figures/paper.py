@@ -60,7 +60,8 @@ def _cpu_axis(axes: Axes, table: pd.DataFrame) -> None:
 def _prices(table: pd.DataFrame) -> Figure:
     figure, (axes,) = style.panels(1, 2.6)
     x = table.iloc[:, 0]
-    # Wide and pale, so that it shows beneath prices that equal it.
+    # The uniform price's line is wide and pale, so that it still shows where a program's price lies on top of
+    # it.
     (uniform,) = axes.plot(
         x, table["uniform_price"] * 1e8, color=style.LIGHT, linewidth=4.5, solid_capstyle="butt"
     )

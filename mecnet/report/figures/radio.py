@@ -44,7 +44,8 @@ def distributions(summary: Summary, details: Details) -> Figure | None:
 def sinr_map(summary: Summary, details: Details) -> Figure | None:
     if not (radio := details["radio"]) or not (cells := radio["coverage"]):
         return None
-    # Of a lone cell with the paper's radio, a map says no more than the distribution does.
+    # For one cell with no limit on coverage and no shared uplink, a map says no more than the SINR's
+    # distribution.
     if len(cells["points"]) == 1 and cells["least"] is None and not shares_uplink(summary):
         return None
     from scipy.spatial import KDTree

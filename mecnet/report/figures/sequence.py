@@ -18,7 +18,7 @@ from mecnet.report.figures.style import DARK, GREY, LIGHT, MIDDLE, legend, panel
 from mecnet.results.stories import BACKHAUL, CPU, LOCAL, RESULT, UPLOAD, WAIT, Leg, Story
 
 _LINE = 0.04
-"""The height of a line of text, as a share of the chart's."""
+"""The height of a line of text, as a share of the chart's height."""
 _CROSS: dict[str, Any] = {"marker": "x", "color": "black", "markersize": 5, "linestyle": "none", "zorder": 5}
 _MESSAGE, _DATA = "Message", "Input or result"
 _Point = tuple[float, float]
@@ -37,7 +37,9 @@ def _moments(story: Story) -> Floats:
 
 
 class _Chart:
-    """Draws on axes whose heights run from 0 to 1, and keeps the `entries` of the legend."""
+    """Draws the parts of one task's sequence chart. `x` has the horizontal position of each device or place.
+    Time runs from y = 0 at the task's arrival to y = 1 at its last event. `entries` collects the legend's
+    symbols, by label."""
 
     def __init__(self, axes: Axes, story: Story) -> None:
         self.axes, self.story, self.entries = axes, story, dict[str, object]()
@@ -70,7 +72,7 @@ class _Chart:
         self.label((point[0], point[1] + _LINE), reason, "black")
 
     def label(self, point: _Point, text: str, colour: str) -> None:
-        """Writes at a point, or further down if another label is there already."""
+        """Writes `text` at a point of the chart, or further down if another label is there already."""
         x, y = point
         while any(
             abs(x - other) < 8 * self._width and abs(y - at) < 0.8 * _LINE for other, at in self._labels
@@ -109,7 +111,7 @@ class _Chart:
             tip = self.bar(device if stage == WAIT else place, start, end, waiting=stage == WAIT, text=share)
             if failure:
                 self.cross(tip, failure)
-        # Data that take no time have no span, and still cross.
+        # A transfer that takes no time has no entry in `spans`, but still gets an arrow.
         stages = {span["stage"]: span for span in leg["spans"]}
         if place != device and CPU in stages:
             there, back = stages[CPU]["start"], stages[CPU]["end"]

@@ -1,4 +1,5 @@
-"""Where a task's time goes, stage by stage."""
+"""Draws stacked bars that split a task's mean delay into its stages, such as upload and CPU, and that split
+an upload on the slotted uplink into its parts."""
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -11,8 +12,9 @@ from mecnet.results.details import Details
 from mecnet.results.shapes import Summary
 
 _MOST = 6
+# A stage appears in the legend only if it is longer than this share of the longest bar.
 _VISIBLE = 0.002
-# In the order of a task's path. Waits are hatched.
+# Each stage's label, colour and hatching, in the order that a task passes through them. Waits are hatched.
 _LOOKS = {
     "overhead": ("protocol, lost time", GREY, ""),
     "device_wait": ("device's queue", "#8aa832", "/////"),

@@ -21,6 +21,7 @@ from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter
 from mecnet.analysis.measure.estimates import Estimate
 from mecnet.arrays import Floats
 
+# The width of a figure in inches, which is one column of a two-column paper.
 WIDTH = 3.5
 _DPI = 300
 DARK, MIDDLE, LIGHT, GREY = "#12395b", "#d9741f", "#b9d7ea", "#777777"
@@ -39,7 +40,7 @@ _STYLE: dict[Any, Any] = {
     "font.family": _FONT,
     "font.size": 8,
     "figure.dpi": _DPI,
-    "axes.titley": 1.0,  # Or each drawing would measure the axes to find room for a title.
+    "axes.titley": 1.0,  # A fixed height saves measuring the axes to find room for each title.
     "axes.titlesize": 8,
     "legend.fontsize": 7,
     "xtick.labelsize": 7,
@@ -73,7 +74,8 @@ def panels(rows: int, height: float, *, sharex: bool = True) -> tuple[Figure, li
 
 
 def line(number: int, *, marked: bool = False) -> dict[str, Any]:
-    """Returns the colour, dashes and marker of the n-th curve."""
+    """Returns matplotlib's keyword arguments for the colour and dashes of the curve with this `number`, and
+    for its marker if `marked`."""
     look = {"color": _COLOURS[number % len(_COLOURS)], "linestyle": _DASHES[number % len(_DASHES)]}
     return look | ({"marker": _MARKERS[number % len(_MARKERS)]} if marked else {})
 
@@ -120,14 +122,16 @@ def floats(values: Iterable[float | None]) -> Floats:
 
 
 def whiskers(estimates: Sequence[Estimate | None]) -> tuple[Floats, Floats]:
-    """Returns the means, and how far below and above them their intervals reach."""
+    """Returns the means of n estimates, and a 2 × n array of the distances from each mean down and up to the
+    ends of its interval, as matplotlib's `errorbar` takes them. What is unknown is NaN."""
     ends = [(e["mean"], e["low"], e["high"]) if e else (None,) * 3 for e in estimates]
     mean, low, high = np.array(ends, dtype=float).T
     return mean, np.abs([mean - low, high - mean])
 
 
 def logarithmic(axis: Axis, low: float, high: float, unit: str = "") -> None:
-    """Gives an axis a log scale with plain ticks, since matplotlib's own are written as mathematics."""
+    """Gives an axis a log scale, with ticks that suit data from `low` to `high`. The ticks are plain numbers,
+    since matplotlib's default labels need math text, which this style turns off."""
     getattr(axis.axes, f"set_{axis.axis_name}scale")("log")
     decades = np.log10(high / low)
     axis.set_major_locator(
@@ -138,7 +142,8 @@ def logarithmic(axis: Axis, low: float, high: float, unit: str = "") -> None:
 
 
 def percent_tick(value: float, _: object) -> str:
-    """Writes a share in percent, with as many decimals as the tick has."""
+    """Formats a tick's value, a share such as 0.125, as a percentage such as "12.5%", without trailing
+    zeros."""
     return f"{round(100 * value, 6) + 0.0:,.10g}%"
 
 
@@ -166,7 +171,7 @@ def _families(figure: Figure) -> list[str]:
 
 
 def save(figure: Figure, folder: Path, name: str, *, pdf: bool = True) -> bytes:
-    """Writes a figure as a PNG, which it returns, and as a PDF."""
+    """Writes a figure to `folder` as a PNG, and as a PDF too if `pdf` is true. Returns the PNG's bytes."""
     (folder / f"{name}.png").write_bytes(png := render(figure))
     if pdf:
         (folder / f"{name}.pdf").write_bytes(render(figure, "pdf"))
@@ -177,8 +182,11 @@ def render(figure: Figure, kind: str = "png") -> bytes:
     families = _families(figure)
     for axes in figure.axes:
         for spine in axes.spines.values():
-            spine.set_in_layout(False)  # They lie on the frame, and measuring one places all its ticks anew.
-    # Type 42 holds only TrueType outlines, which a font of the system may not have.
+            # The layout need not measure the axes' border lines, and doing so would place all their ticks
+            # again.
+            spine.set_in_layout(False)
+    # PDF fonts of Type 42 hold only TrueType outlines, which a system font may lack, so Type 3 is used with
+    # those.
     with mpl.rc_context({"font.family": families, "pdf.fonttype": 3} if families[1:] else {}):
         buffer = io.BytesIO()
         figure.savefig(buffer, format=kind, metadata={"CreationDate": None} if kind == "pdf" else {})

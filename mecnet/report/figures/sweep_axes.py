@@ -1,4 +1,4 @@
-"""A sweep's table made ready to draw: which key runs along the x axis, its ticks, and the curves."""
+"""Prepares a sweep's table for drawing: chooses the swept key for the x axis, its ticks, and the curves."""
 
 import textwrap
 from collections.abc import Callable, Mapping
@@ -39,15 +39,20 @@ def name_steps(axis: Axis, labels: list[str], most: int, room: int, letters: int
 
 
 class Sweep:
-    """A sweep's table, prepared for drawing. Where several keys vary together on one axis, the first stands
-    for them all."""
+    """A sweep's table, prepared for drawing.
+
+    `keys` has one swept key for each axis of the sweep; where several keys vary together, the first stands
+    for them all. `along` is the key on the x axis, and each combination of the other keys' values is a curve.
+    `given` is the table as stored, and `table` a copy with added columns.
+    """
 
     def __init__(self, summary: Mapping[str, Any], table: pd.DataFrame) -> None:
         self.units = {key: names.unit_of(key, unit) for key, unit in summary["units"].items()}
         self.summary, self.given, self.table = summary, table, table.copy()
         self._axes: dict[str, list[str]] = {axis[0]: axis for axis in summary["axes"]}
         self._joined: set[str] = set()
-        # The figures follow the formula of the points' headlines, and leave out prices if none has any.
+        # The figures show the formula that all the points' headlines judge. If those differ, they show
+        # expected-m if any point judges it, and else the queueing formula.
         abouts = set(table["headline_about"])
         streams = len(table) and "expected-m" not in abouts
         self.formula = next(
@@ -58,7 +63,8 @@ class Sweep:
         self.priced = bool(table[["profit", "planned_profit"]].fillna(0).to_numpy().any())
         unjudged = table["headline"].isna().any() or set(table["pricing"]) == {"none"}
         self.about_devices = self.own_code or bool(unjudged)
-        """Whether the sweep is about what devices get, so that no formula is on trial."""
+        """Whether the figures show the tasks' measured results in place of a test of a formula. They do if
+        the sweep has a user's code, no pricing, or a point with no verdict."""
         self.metrics = {c: name for c in table if (name := metric_in(c)) is not None and self.has(c)}
         for end in ("", "_low", "_high"):
             self.table[f"early_share{end}"] = table["early_finishers"] / table["expected_m"]
@@ -67,7 +73,7 @@ class Sweep:
         for axis in summary["axes"]:
             keys.append(key := axis[0])
             if len(table[axis].drop_duplicates()) > table[key].nunique():
-                # Its first key repeats, so a step is known only by all of them.
+                # The axis's first key repeats a value, so its ticks must show the values of all its keys.
                 self._joined.add(key)
                 ticks = [[names.value(k, value, self.units[k]) for value in table[k]] for k in axis]
                 self.table[key] = [", ".join(step) for step in zip(*ticks, strict=True)]
@@ -93,8 +99,9 @@ class Sweep:
         return column in self.table and bool(self.table[column].notna().any())
 
     def predicted(self, column: str) -> str | None:
-        """Returns the name of a column of predictions if it should be drawn, or None if it is empty, or the
-        sweep has a user's code or varies the controller."""
+        """Returns `column`, the name of a column of predictions, if it should be drawn. Returns None if the
+        column is empty, or if the sweep has a user's code or varies the controller, which predictions do not
+        allow for."""
         changed = self.own_code or bool({"controller", "controller.kind"} & {*self.units})
         return column if self.has(column) and not changed else None
 
@@ -151,7 +158,8 @@ class Sweep:
             axes.plot(
                 x, rows[predicted], **{"color": look["color"], "linestyle": ":", "linewidth": 1} | apart
             )
-        # An interval with no upper end gets an arrow, as long as its lower side.
+        # An interval with no upper end is drawn as an arrow, which reaches as far above the mean as the
+        # interval does below it.
         endless = np.isnan(reach[1]) & ~np.isnan(reach[0])
         axes.errorbar(x, mean, np.where(endless, np.nan, reach), **_WHISKERS | look | changes)
         for at, middle, side in np.array([x, mean, reach[0]], float).T[endless]:

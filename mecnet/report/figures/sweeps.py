@@ -1,4 +1,5 @@
-"""Figures of a sweep: curves with intervals along its longest axis, and a heat map over two axes."""
+"""Draws a sweep's results: curves with confidence intervals against one swept key, and a heat map of a
+formula's error over all the swept keys."""
 
 from itertools import product
 
@@ -93,7 +94,8 @@ def prices(sweep: Sweep) -> Figure | None:
 
 
 def offloading(sweep: Sweep) -> Figure | None:
-    """Draws the share of each busy program's tasks that finished at a station, unless it never changes."""
+    """Draws the share of tasks that finished at a station, for each of the busiest programs. Returns None if
+    no program's share varies over the sweep."""
     if not sweep.programs or sweep.table.groupby("program")["offload_probability"].nunique().max() < 2:
         return None
     figure, panels = _program_panels(sweep)
@@ -124,8 +126,8 @@ def station_energy(sweep: Sweep) -> Figure | None:
 
 
 def outcomes(sweep: Sweep) -> Figure | None:
-    """Draws the busiest program's delay, missed deadlines, drops and energy. Returns None unless the sweep is
-    about the devices' results or has deadlines."""
+    """Draws the busiest program's delay, missed deadlines, drops and energy over a sweep. Returns None if the
+    sweep tests a formula for delay and has no deadlines."""
     if not (sweep.about_devices or sweep.has("missed_deadlines")):
         return None
     timed = sweep.table.dropna(subset=["missed_deadlines"]) if sweep.has("missed_deadlines") else sweep.table
@@ -185,8 +187,9 @@ def regret(sweep: Sweep) -> Figure | None:
 
 
 def heat_map(sweep: Sweep) -> Figure | None:
-    """Draws a heat map of the formula's error over all offloaded tasks, with a column for each step of the
-    main swept key and a row for each setting of the others."""
+    """Draws a heat map of the predicted edge delay's relative error, pooled over all offloaded tasks. It has
+    a column for each value of the swept key on the x axis, and a row for each combination of the other keys'
+    values."""
     rows = sweep.table.dropna(subset=[sweep.error])
     if len(sweep.keys) < 2 or rows.empty:
         return None

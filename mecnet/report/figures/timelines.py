@@ -1,4 +1,5 @@
-"""Figures over time: one round task by task, and a stream from start to end."""
+"""Draws a run against time: each offloaded task of one round, and a stream's delays, rates and prices from
+start to end."""
 
 from typing import Any
 
@@ -67,8 +68,8 @@ def _mark_events(panels: list[Axes], summary: Summary, details: Details) -> None
 
 
 def _rates(summary: Summary, values: Floats) -> Floats:
-    """Averages a rate over longer bins if the live server got few tasks, since each task would otherwise be a
-    spike."""
+    """Returns a rate's `values`, one for each bin of time. For a run of `mecnet serve` with few tasks,
+    neighbouring bins are averaged, since each task would otherwise be a spike."""
     if summary["process"] != "live":
         return values
     most = max(summary["tasks"]["generated"] // _TASKS_A_BIN, 1)
@@ -100,7 +101,7 @@ def over_time(summary: Summary, details: Details) -> Figure | None:
             if len(values) and key not in ("edge_delay", "delay", "occupancy"):
                 values = _rates(summary, values)
             if np.nan_to_num(values).any() or not number:
-                # A value between two gaps is on no line, so it gets a dot.
+                # A value with NaN on both sides is part of no line segment, so it is drawn as a dot.
                 gaps = np.pad(np.isnan(values), 1, constant_values=True)
                 alone = gaps[:-2] & ~gaps[1:-1] & gaps[2:]
                 dots: dict[str, Any] = (

@@ -22,8 +22,8 @@ _MEASURES = {
     "energy": "Devices' energy per task",
 }
 MORE_DROPS = 0.01
-"""An entrant cannot win on delay or energy if its share of dropped tasks exceeds the lowest by more than
-this."""
+"""A policy, protocol or controller cannot win on delay or energy if its share of dropped tasks exceeds the
+lowest share by more than this, since dropping tasks makes those means look better."""
 _MOST_COLUMNS, _MOST_ENTRANTS = 4, 14
 
 
@@ -44,19 +44,22 @@ def role(sweep: Sweep) -> str | None:
 
 
 def _pooled(sweep: Sweep, measure: str) -> pd.DataFrame:
-    """Returns each point's mean over all its programs' tasks, with an interval that errs on the wide side."""
+    """Returns a table, indexed by the swept keys, of each point's `mean` of `measure` over all its programs'
+    tasks. The interval's `low` and `high` are the weighted means of the programs' own, which errs on the wide
+    side."""
     table, points = sweep.table, [sweep.table[key] for key in sweep.keys]
     finished = 1 - table["dropped"].fillna(0) if measure == "delay" and sweep.has("dropped") else 1
     weights = (table["tasks"] * finished).where(table[measure].notna(), 0)
     columns = table[[measure, f"{measure}_low", f"{measure}_high"]].set_axis(["mean", "low", "high"], axis=1)
-    # A program with no upper end leaves the whole with none. No measure is below 0.
+    # If a program's interval has no upper end, the pooled interval has none. A missing lower end counts as 0.
     sums = columns.fillna({"low": 0, "high": np.inf}).mul(weights, axis=0).groupby(points, sort=False).sum()
     return sums.div(weights.groupby(points, sort=False).sum(), axis=0).dropna(subset="mean")
 
 
 def standings(sweep: Sweep, measure: str) -> dict[tuple[Any, ...], Standing]:
-    """Returns the policy, protocol or controller with the lowest `measure` at each setting of the other swept
-    keys."""
+    """Returns the policy, protocol or controller with the lowest mean `measure` at each setting of the other
+    swept keys. The dict's keys are tuples of those keys' values. On delay and energy, only those that drop
+    nearly the fewest tasks can win (see `MORE_DROPS`)."""
     key, means = role(sweep), _pooled(sweep, measure)
     dropped = (
         _pooled(sweep, "dropped")["mean"] if sweep.has("dropped") and measure != "missed_deadlines" else 0.0
