@@ -48,7 +48,8 @@ def sweep(
         "controller": load_named("controller", controller or ()),
         "protocol": load_named("protocol", protocol or ()),
     }
-    # Only several make an axis.
+    # Several policies, controllers or protocols are passed as a dict, which makes an axis of the sweep. A
+    # single one is passed bare.
     logic: dict[str, Any] = {
         role: given if len(given) > 1 else next(iter(given.values()), None) for role, given in named.items()
     }

@@ -1,4 +1,5 @@
-"""Imports the large libraries without the garbage collector, which would search them again and again."""
+"""Imports large libraries with the garbage collector paused, since it would scan their objects again and
+again."""
 
 import gc
 from importlib import import_module

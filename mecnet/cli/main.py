@@ -115,7 +115,8 @@ def run(
                     terminal.show_summary(summary)
                 terminal.warn(summary["warnings"])
             views.enter_context(showing_progress())
-            # A user's objects must still be collected, or their open files would not be flushed.
+            # `preload` exempts all existing objects from garbage collection. It is skipped if there are a
+            # user's objects, since their open files would then not be flushed.
             if not code:
                 with stage("Preparing the figures"):
                     preload("mecnet.report.pages")
@@ -291,11 +292,11 @@ def schema() -> None:
 
 
 def main() -> None:
-    # A name that the terminal cannot encode must not cost a finished run its output.
+    # Characters that the terminal cannot encode are replaced, so that printing a finished run cannot fail.
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
-    # Being told to stop cleans up as Ctrl-C does.
+    # A signal to stop, such as SIGTERM, raises `SystemExit`, so that the same clean-up runs as after Ctrl-C.
     for number in stop_signals():
         signal.signal(number, lambda number, _: sys.exit(128 + number))
     try:

@@ -46,7 +46,7 @@ def print_json(document: object) -> None:
 
 def new_folder(source: str) -> Path:
     """Returns a path for a new result under results/runs, named by the time, the scenario and the process id.
-    It also removes what killed runs left there."""
+    It also removes the unfinished files that killed runs left in results/runs."""
     from mecnet.results.locks import clear_abandoned
 
     clear_abandoned(runs := Path("results", "runs"))

@@ -15,7 +15,8 @@ from mecnet.experiments.overriding import refuse_changes
 from mecnet.experiments.recipes import Recipe, explained, is_maker, shipped
 from mecnet.model.hooks import needed_method, plays
 
-# A last name and its arguments. A folder's name may have brackets too, but no reference ends with one.
+# Matches a reference such as `mine.py:Mine(limit=4)`, in two groups: all up to the class's name, and the
+# arguments in brackets. A folder's name may have brackets too, but a reference never ends with a folder.
 _CALL = re.compile(r"((?:.*?[:=])??[\w-]+)(\(.*\))", re.DOTALL)
 
 
@@ -45,13 +46,15 @@ def _run_file(path: Path) -> types.ModuleType:
 
 
 def _without_call(reference: str) -> tuple[str, str]:
-    """Splits `mine.py:Mine(limit=4)` into `mine.py:Mine` and `(limit=4)`, which is empty if there is none."""
+    """Splits `mine.py:Mine(limit=4)` into `mine.py:Mine` and `(limit=4)`. The second part is empty if there
+    are no brackets."""
     match = _CALL.fullmatch(reference)
     return (match[1], match[2]) if match else (reference, "")
 
 
 def _arguments(flag: str, call: str) -> tuple[list[Any], dict[str, Any]]:
-    """Reads arguments that are written as Python's literals."""
+    """Parses a `call` such as `(1, limit=4)`, whose arguments must be Python literals, and returns the
+    positional and the keyword arguments. `flag` is the command-line option to name in an error."""
     try:
         parsed = ast.parse(f"f{call or '()'}", mode="eval").body
         if not (isinstance(parsed, ast.Call) and isinstance(parsed.func, ast.Name)):
@@ -94,7 +97,9 @@ def _is_word(reference: str) -> bool:
 
 
 def _load(role: str, given: str) -> Any:
-    """Returns a ready object, or a partial that makes one, so that a sweep can still add arguments."""
+    """Loads the policy, controller or protocol that a reference such as `mine.py:Mine(limit=4)` names. An
+    instance is returned as it is. A class or function is returned as a partial with the written arguments, so
+    that a sweep can still add others."""
     flag, (reference, call) = f"--{role} {given}", _without_call(given)
     positional, keywords = _arguments(flag, call)
     if is_maker(role, found := _find(role, flag, reference)):
@@ -105,12 +110,15 @@ def _load(role: str, given: str) -> Any:
 
 
 def load_object(role: str, reference: str) -> Any:
-    """Returns the object that a reference names, or that the class or function which it names makes."""
+    """Returns the policy, controller or protocol that a reference such as `mine.py:Mine(limit=4)` names. If
+    it names a class or a function, that is called to make the object."""
     return Recipe(role, _load(role, reference)).make({})
 
 
 def load_objects(changes: Mapping[str, object], **references: str | None) -> dict[str, Any]:
-    """Loads the object of each role that has a reference, and refuses the `changes` that it would ignore."""
+    """Loads the user's objects named in `references`, such as `policy="mine.py:Mine"`, and returns them under
+    the same keys. Raises `InputError` if an override in `changes` sets a scenario key that those objects
+    would ignore."""
     code = {role: load_object(role, given) for role, given in references.items() if given is not None}
     for role in code:
         refuse_changes(changes, role)
@@ -118,8 +126,10 @@ def load_objects(changes: Mapping[str, object], **references: str | None) -> dic
 
 
 def load_named(role: str, references: Sequence[str]) -> dict[str, Any]:
-    """Loads several policies, controllers or protocols, and returns them by name, or by the LABEL in
-    `LABEL=file.py:Class`. A plain word names a built-in one, and stays text."""
+    """Loads several policies, controllers or protocols from references such as `file.py:Class(limit=4)`.
+    Returns them in a dict, keyed by the text after the colon, or by the LABEL in `LABEL=file.py:Class`. A
+    class is returned as a partial. A plain word names a built-in or shipped one, and is returned as a
+    string."""
     named: dict[str, Any] = {}
     for given in references:
         bare, call = _without_call(given)

@@ -1,4 +1,5 @@
-"""Shows the open stages on standard error: as one changing line on a terminal, and now and then in a log."""
+"""Shows the progress of the stages of work under way, such as "Planning", on standard error. A terminal gets
+one line that is redrawn, and a file or pipe gets a new line now and then."""
 
 import sys
 import threading
@@ -11,12 +12,13 @@ from mecnet.progress import stage as open_stage
 
 _TICK = 0.2
 _BRIEF = 1.0
-"""Stages younger than this many seconds are not named within another, so that the line does not flicker."""
+"""A nested stage is shown only once it has lasted this many seconds, so that the line does not flicker."""
 _NOTICED = 2.0
-"""A log names any stage that has lasted this many seconds."""
+"""When standard error is not a terminal, a line is written at once for any new stage that has lasted this
+many seconds."""
 _LEAST_GAP, _MOST_GAP = 4.0, 60.0
-"""The bounds on the seconds between a log's routine lines. Within them, the gap is a tenth of the time so
-far."""
+"""The least and most seconds between routine lines of progress, when standard error is not a terminal. Within
+these bounds, the gap is a tenth of the time elapsed."""
 
 
 def _span(seconds: float) -> str:
@@ -93,8 +95,8 @@ def _log() -> Iterator[Log]:
 
 @contextmanager
 def showing_progress() -> Iterator[None]:
-    """Shows the progress of the stages that the block opens. A second thread draws it, since a step may be
-    long."""
+    """Shows the progress of the stages of work, such as "Planning", that run within the `with` block. A
+    second thread draws it, so that the display moves even during a long step."""
     ended = threading.Event()
     with watching() as stages, _changing_line() if sys.stderr.isatty() else _log() as show:
 

@@ -62,7 +62,8 @@ def show_readings(readings: Sequence[str]) -> None:
 
 @contextmanager
 def unless_closed() -> Iterator[None]:
-    """Discards output once its reader has left, as `head` does, so that the run still writes its folder."""
+    """Discards further output if the program that reads standard output has exited, as `head` does, so that
+    the run still writes its folder."""
     try:
         yield
     except BrokenPipeError:
@@ -96,7 +97,7 @@ def _print(headers: Sequence[str], rows: Sequence[Sequence[str]], most: int, nam
             console.print(table)
         print(drawn.get(), end="", flush=True)  # rich would exit at a closed pipe.
         return
-    # The delays that a verdict is on stay together, and come first.
+    # The columns of predicted and measured delay, and of the error, stay together in the first table.
     first = [column for column in rest if headers[column].startswith((AT_CPU, "error of", "end to end"))]
     if len(first) in (0, len(rest)) or not any(header.startswith(AT_CPU) for header in headers):
         first = list(rest[: len(rest) // 2])
@@ -111,7 +112,8 @@ def _print(headers: Sequence[str], rows: Sequence[Sequence[str]], most: int, nam
 
 
 def show_table(headers: Sequence[str], rows: Sequence[Sequence[str]], total: int = 0, names: int = 1) -> None:
-    """Prints these rows, and says how many more there are if the `total` is larger."""
+    """Prints a table, and says how many rows were left out if `total` exceeds the number of `rows`. A table
+    that is too wide is split, and each part repeats the first `names` columns."""
     console = Console()
     _print(headers, rows, min(console.width, WIDTH) if console.is_terminal else WIDTH, names)
     if total > len(rows):

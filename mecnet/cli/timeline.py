@@ -28,7 +28,7 @@ def timeline(
     round: Annotated[int, typer.Option(metavar="N", help="Counted from 0.")] = 0,
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="Default: timeline.json in DIR.")] = None,
 ) -> None:
-    """Export a stretch of a stored run in Chrome's trace event format, for Perfetto."""
+    """Export a time span of a stored run in Chrome's trace event format, for Perfetto."""
     from mecnet.files.wording import counted
     from mecnet.report.trace_events import write_timeline
     from mecnet.results.excerpts import read_excerpt
