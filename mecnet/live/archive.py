@@ -1,4 +1,5 @@
-"""Keeps a server's records on disk until it saves them, and in memory while the disk is full."""
+"""Keeps the task records of `mecnet serve` in a temporary file until the result is saved, or in memory while
+the disk is full."""
 
 from collections import deque
 from collections.abc import Iterator
@@ -15,8 +16,8 @@ from mecnet.results.tables import task_table
 from mecnet.scenario.model import Scenario
 
 _FIELDS = {field.name: field.name if field.name in UNITS else f"_{field.name}" for field in fields(Records)}
-"""The archive's column name for each field of `Records`. It starts with "_" if users never see the field, or
-see it only as text."""
+"""The name of the column that stores each field of `Records` in the temporary file. The name starts with "_"
+if `tasks.parquet` lacks the field, or has it only as text."""
 
 
 class Archive:
@@ -57,7 +58,8 @@ class Archive:
         return pa.record_batch(columns | hidden)
 
     def records(self) -> Iterator[Records]:
-        """Yields all records, in order. The last block is empty, so that there is always one."""
+        """Yields all task records in blocks, in the order added. The last block is empty, so that there is
+        always at least one block."""
         if self._end:
             with self.path.open("rb") as file:
                 for batch in pa.ipc.open_stream(file):

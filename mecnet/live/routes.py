@@ -13,7 +13,8 @@ from mecnet.scenario.fields import quantity
 from mecnet.units import Kind, in_full
 
 MAX_BODY = 16_384
-MAX_SECONDS = 3600.0  # Of upload time, and of work with the CPU to itself.
+# The most seconds that a client's task may take to upload, and to compute at the station's CPU frequency.
+MAX_SECONDS = 3600.0
 _BODY_TIMEOUT = 10.0
 _KEYS = ("program", "workload", "upload_time", "station")
 
@@ -21,7 +22,7 @@ Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
 
 class RefusalError(Exception):
-    """A request that is answered with this HTTP status."""
+    """Raised to refuse an HTTP request. The client gets the `status` code, and the message as JSON."""
 
     def __init__(self, status: int, message: str) -> None:
         super().__init__(message)

@@ -40,7 +40,7 @@ from mecnet.scenario.schema import ArrivalsTable
 from mecnet.signals import stop_signals
 
 _LOG = logging.getLogger(__name__)
-# A client that sends malformed HTTP is answered with 400, and that is no fault of the server's to print.
+# A client that sends malformed HTTP gets status 400. That is no fault of the server, so it is not logged.
 _LOG.addFilter(lambda record: not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError)))
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
@@ -64,7 +64,8 @@ async def _listen(
     await runner.setup()
 
     def ask_to_stop(*_: object) -> None:
-        # It stays in place while the records are saved, so a second Ctrl-C does not lose them.
+        # This signal handler stays installed while the records are saved, so a second Ctrl-C does not lose
+        # them.
         if not loop.is_closed():
             loop.call_soon_threadsafe(stop.set)
 
@@ -85,8 +86,9 @@ async def _listen(
 
 
 def _save(setup: Setup, live: LiveStation, cut: int, folder: Path) -> Summary:
-    """Writes the server's result folder like that of a trace, but without predictions, since real clients do
-    not follow the game's model of devices."""
+    """Writes the server's result to `folder`, as for a run of a trace, and returns its summary. There are no
+    predictions, since real clients do not follow the game's model of devices. `cut` is the number of tasks
+    that were in progress when the server stopped."""
     from mecnet.report.pages import draw_run
 
     scenario, journal = (

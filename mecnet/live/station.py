@@ -20,18 +20,22 @@ from mecnet.workload.arrivals import Traffic
 from mecnet.workload.population import draw
 from mecnet.workload.tasks import Tasks
 
+# The device number in the records of real clients' tasks.
 CLIENT = -1
 _NONE = no_records()
-_LONGEST_TURN = 0.02  # Seconds of emulating at a stretch, so that a heavy background leaves the server alive.
+# The most real seconds of emulating without a break, so that the server still answers clients when the
+# scenario's simulated devices make heavy traffic.
+_LONGEST_TURN = 0.02
 RETRY = 0.25
 """Seconds between attempts to write to a full disk."""
 
 
 class LiveStation:
-    """Runs a scenario by the wall clock, and takes real clients' tasks into it.
+    """Runs a scenario by the wall clock, and adds real clients' tasks to those of its simulated devices.
 
-    Finished records go to `archive`. `lag` is the furthest that the emulation fell behind the wall clock.
-    `disk_error` is why records cannot be written for now. The emulation goes on, and holds them in memory.
+    Finished tasks' records go to `archive`. `lag` is the furthest, in seconds, that the emulation fell behind
+    the wall clock. `disk_error` is the error that prevents writing records at present, or None. While it is
+    set, the emulation goes on and keeps the records in memory.
     """
 
     def __init__(self, setup: Setup, archive: Archive) -> None:
@@ -41,7 +45,9 @@ class LiveStation:
         assert isinstance(self.world.plane, SimpyPlane)
         self._plane, self._devices = self.world.plane, self.world.plane.devices
         for server in self._plane.servers:
-            server.window = (0.0, math.inf)  # All the time served, whatever the background's duration.
+            # Busy time is counted for as long as the server runs, whatever the scenario's
+            # `arrivals.duration`.
+            server.window = (0.0, math.inf)
         self.waiting: dict[Task, asyncio.Future[bool]] = {}
         self.lag, self.stopped, self._submitted = 0.0, False, 0
         settings = self.scenario.settings
@@ -54,7 +60,8 @@ class LiveStation:
         if not setup.model.arrivals.rounds:
             self._plane.start_stream()
         self._devices.on_end = self._ended
-        # The first draws and the first row are slow, so they are done before the clock starts.
+        # Drawing a task and making its row of results are slow the first time, so both are done once before
+        # the clock starts.
         self.world.clock.advance(0.0)
         self._row(sample := self._draw(0, 0, None, 0.0), one_task(sample, 0))
         self._origin = self._loop.time()
@@ -129,8 +136,9 @@ class LiveStation:
     async def offload(
         self, station: int, program: int, workload: float | None, upload_time: float
     ) -> dict[str, Any] | None:
-        """Runs a client's task, whose program is on offer. Returns its row, or None if the server stops
-        first."""
+        """Runs a client's task, whose program must be on offer. A `workload` of None is drawn from the
+        program's distribution. Returns the task's row of `tasks.parquet` as a dict, or None if the server
+        stops first."""
         task = one_task(drawn := self._draw(station, program, workload, upload_time), 0)
         if routes := self._plane.equipment.destinations:
             task.route = int(routes.first[station])
@@ -148,7 +156,8 @@ class LiveStation:
         return row
 
     def prices(self) -> dict[str, Any]:
-        """Returns the plan as it stands now. `offered` is false while a program installs or its station is
+        """Returns the answer to `GET /prices`: the plan, with each station's current cache, prices and
+        thresholds. A program's `offered` is false if it is not cached, is still installing, or its station is
         down."""
         stations = []
         for station, planned in zip(self.world.stations, self._plan["stations"], strict=True):
@@ -169,7 +178,8 @@ class LiveStation:
         return self._plan | {"time": self.world.clock.now, "stations": stations}
 
     def stop(self) -> int:
-        """Ends the emulation. Tasks in progress fall back, as in an outage; returns how many."""
+        """Ends the emulation, and returns the number of offloaded tasks that were still in progress. Those
+        tasks fall back to their devices, as in an outage."""
         self.catch_up()
         assert self._timer is not None
         self._timer.cancel()
