@@ -36,7 +36,8 @@ class _Actor:
                 "agent: it learned through VecNormalize, and would misread plain observations. Pass "
                 "lambda seen: model.predict(normaliser.normalize_obs(seen), deterministic=True)[0]"
             )
-        # A model holds its environment and its logs, which cannot be copied. Its policy alone can.
+        # A Stable-Baselines3 model holds its environment and its logs, which cannot be copied. Its `policy`
+        # network can be, so only that is kept.
         network: Any = getattr(agent, "policy", None)
         self._agent = network if self._predicts and hasattr(network, "predict") else agent
         signature = signature_of(self._agent.predict, follow_wrapped=True) if self._predicts else None
@@ -53,7 +54,8 @@ class _Actor:
 
 
 class _Actors:
-    """The devices' agents: one for all, or a dict with one for each."""
+    """The trained agents that decide for the devices: either a single agent for all devices, or a dict of
+    agents by device name."""
 
     def __init__(self, agent: Any) -> None:
         self._all = None if isinstance(agent, Mapping) else _Actor(agent)
@@ -124,7 +126,8 @@ def as_policy(agent: Any, env: Any) -> Policy:
     """Wraps an agent of `Offloading` or `parallel_env` as a policy for `mecnet.run`, `sweep` or `compare`.
 
     `agent` is a function from an observation to an action, a model with `predict`, or a dict with one of
-    these for each device's name. `env` is the environment that it learned in, whose scales it keeps.
+    these for each device's name. `env` is the environment that the agent learned in; observations are scaled
+    as they were there.
 
     >>> import mecnet, mecnet.envs
     >>> scenario = mecnet.load("paper", {"arrivals.rounds": 5, "run.replications": 1})
@@ -147,7 +150,8 @@ def as_controller(agent: Any, env: Any) -> Controller:
     """Wraps an agent of `Pricing` as a controller for `mecnet.run`, `sweep` or `compare`.
 
     `agent` is a function from an observation to an action, or a model with `predict`. `env` is the
-    environment that it learned in, whose scales, period and station it keeps.
+    environment that the agent learned in. The controller runs the same station at the same period, and scales
+    observations and prices as `env` does.
 
     >>> import mecnet, mecnet.envs
     >>> scenario = mecnet.load("shift", {"arrivals.duration": "11 min", "run.replications": 1})
@@ -159,8 +163,9 @@ def as_controller(agent: Any, env: Any) -> Controller:
 
 
 class Score(TypedDict):
-    """The total reward of an episode for the agent and for the baseline, and their difference. Each has a
-    `mean`, and the `low` and `high` of its 95% interval."""
+    """The total reward of an episode for the agent and for the baseline (the environment's
+    `baseline_action`), and the agent's minus the baseline's. Each has a `mean`, and the `low` and `high` of
+    its 95% interval."""
 
     agent: Estimate
     baseline: Estimate
@@ -168,8 +173,8 @@ class Score(TypedDict):
 
 
 def _play(env: Any, actors: _Actors | None, seed: int | None) -> float:
-    """Plays one episode with the agents, or with the baseline if there are none, and returns its total
-    reward."""
+    """Plays one episode with the agents in `actors`, or with the environment's `baseline_action` if that is
+    None, and returns the total reward."""
     (seen, info), total, over = env.reset(seed=seed), 0.0, False
     while not over:
         if actors is None:
@@ -188,11 +193,12 @@ def _play(env: Any, actors: _Actors | None, seed: int | None) -> float:
 
 
 def evaluate(agent: Any, env: Any, *, episodes: int = 10, seed: int = 1) -> Score:
-    """Returns the mean episode reward of an agent and of the baseline on the same tasks, and the agent's less
-    the baseline's.
+    """Returns the mean episode reward of an agent and of the baseline on the same tasks, and the agent's
+    minus the baseline's. The baseline takes the environment's `baseline_action` at every step.
 
-    `agent` is as in `as_policy` or `as_controller`, and `env` any of the three environments, which is left
-    as it was. The `episodes` are the first replications of `seed`: choose one that the agent has not met.
+    `agent` is as in `as_policy` or `as_controller`, and `env` any of the three environments, which is left as
+    it was. The `episodes` are the first replications of `seed`, so choose a seed that the agent was not
+    trained on.
 
     >>> import mecnet.envs
     >>> env = mecnet.envs.Offloading("paper", {"arrivals.rounds": 5})

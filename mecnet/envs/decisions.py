@@ -22,14 +22,17 @@ from mecnet.scenario.model import Scenario
 
 
 class _AbsentPolicy:
-    """A policy that is never asked. With it, an episode is emulated just as under a user's policy."""
+    """A placeholder policy that is never asked, since the agent makes every decision. Its presence makes the
+    engine emulate an episode just as it would under a user's policy."""
 
     def decide(self, task: TaskView) -> bool:
         raise AssertionError("an episode defers every decision")
 
 
 class OpenTask(NamedTuple):
-    """A task that awaits its decision. `actions` has the action number for each of its `options`."""
+    """A task that awaits the agent's decision. `options` are the places to which it can be offloaded, and
+    `actions` has the action number for each. `view` is the task as a policy sees it, and `routing` is the
+    network's plan, which the baseline policy needs."""
 
     task: Task
     options: list[Option]
@@ -39,10 +42,8 @@ class OpenTask(NamedTuple):
 
 
 class DeviceProblem:
-    """The solved scenario, costs and baseline that all episodes of offloading share.
-
-    The baseline is the scenario's `game.policy`.
-    """
+    """What all episodes of an offloading environment share: the solved scenario, the `drop_penalty` and
+    `energy_weight` in a task's cost, and the baseline policy, which is the scenario's `game.policy`."""
 
     def __init__(self, scenario: Scenario, drop_penalty: float | None, energy_weight: float | None) -> None:
         for name, value in (("drop_penalty", drop_penalty), ("energy_weight", energy_weight)):
@@ -82,8 +83,8 @@ class DeviceProblem:
 
 
 class Bill(NamedTuple):
-    """The costs of one step. `owed` is what each device was charged, and `ended` has the number and the total
-    cost of each task that ended."""
+    """The costs that arose in one step of an episode, in seconds. `owed` maps a device's number to what it
+    was charged. `ended` has a pair (task's number, task's total cost) for each task that ended."""
 
     owed: defaultdict[int, float]
     ended: list[tuple[int, float]]
@@ -121,12 +122,13 @@ class Decisions(Episode):
         return OpenTask(task, options, view, self._problem.coder.actions(view), self.devices.policy.routing)
 
     def preview(self, task: Task) -> OpenTask:
-        """Returns a task that has not yet arisen, with the options that it would have now. Pass a copy of the
-        task and not the one that will be decided, since this adjusts its θ."""
+        """Returns a task that has not yet arisen, with the places to which it could be offloaded now. Pass a
+        copy of the task that will be decided, since this changes the θ of the task passed."""
         return self._choice(task, self.devices.outlook.options(task, unseen=True))
 
     def _step(self, action: Sequence[int]) -> Bill:
-        """Decides the next tasks, one for each action, and returns what they were charged."""
+        """Decides the next tasks, one for each entry of `action`. Returns the costs that arose meanwhile,
+        including those of earlier tasks that ended."""
         for place in action:
             self._act(place)
         bill, self._bill = self._bill, Bill(defaultdict(float), [])

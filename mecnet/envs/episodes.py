@@ -29,7 +29,8 @@ NOT_RUNNING = "the episode is over, or has not begun; call reset"
 
 
 def check_render_mode(render_mode: str | None) -> None:
-    """Refuses any render mode, with the `TypeError` by which Stable-Baselines3 learns that there is none."""
+    """Raises `TypeError` unless `render_mode` is None. Stable-Baselines3 takes that error to mean that the
+    environment cannot render."""
     if render_mode is not None:
         raise TypeError(
             f"render_mode: mecnet's environments draw nothing, so it must be None, not {render_mode!r}"
@@ -38,8 +39,8 @@ def check_render_mode(render_mode: str | None) -> None:
 
 @dataclass(frozen=True)
 class _Solved:
-    """Holds a solved game's equipment, and pickles it with cloudpickle, since its markets may hold
-    closures."""
+    """Holds a solved scenario's `Equipment` (its CPUs, bands and routes, with its plans), and pickles it with
+    cloudpickle, since its markets may hold closures."""
 
     equipment: Equipment
 
@@ -81,6 +82,7 @@ class Series:
 
     def advance(self, seed: int | None, random: np.random.Generator | None) -> dict[str, int]:
         """Selects the next episode: the first replication of `seed`, or without a seed the next replication.
+        Returns the episode's "seed" and "replication".
 
         `random` is the environment's random generator. If `seed` is None and this is the first episode, or
         the generator has been replaced since the last one, a new seed is drawn from the generator.
@@ -103,10 +105,11 @@ class Series:
 
 
 class Episode(ABC):
-    """One episode: the series' latest replication, run on the SimPy engine. Its task records are not kept.
+    """One episode of a learning environment: the replication that `series` last selected, run on the SimPy
+    engine. Its task records are not kept.
 
-    Generators cannot be copied or pickled, so a copy is made anew from the constructor's arguments, and
-    takes the same steps again.
+    SimPy's processes are Python generators, which cannot be copied or pickled. A copy of an episode is
+    therefore built from the constructor's arguments, and repeats the actions taken so far.
     """
 
     def __init__(self, series: Series, *arguments: object) -> None:
@@ -140,8 +143,8 @@ class Episode(ABC):
     def _step(self, action: Any) -> Any: ...
 
     def run(self, paused: Callable[[], object], lingers: Callable[[], object] = bool) -> None:
-        """Runs the clock until `paused()` is true, or sets `over` once no task is left and `lingers()` is
-        false."""
+        """Runs the emulation until `paused()` is true, or until the episode ends, in which case it sets
+        `over`. The episode ends when no task is left and `lingers()` is false, as it always is by default."""
         step, devices, book, more = self.clock.step, self.devices, self.devices.book, self._more
         while devices.in_flight or more() or lingers():
             if len(book.tasks) >= FEW:

@@ -21,9 +21,9 @@ class Offloading(gymnasium.Env):  # type: ignore[misc]
     plus `energy_weight` for each joule, plus `drop_penalty` if it is dropped. By default the weight is the
     scenario's, and the penalty is so high that no way of finishing the task would have cost more.
 
-    `places` names the actions and `features` the observation's entries, whose times are in `time_unit`
-    seconds. `solution` is the game's, and `task` the `TaskView` of the task to decide.
-    `render_mode` must be None, since nothing is drawn.
+    `places` names the actions and `features` the observation's entries, whose times are multiples of
+    `time_unit` seconds. `solution` is the scenario's plan, as from `mecnet.solve`, and `task` is the
+    `TaskView` of the task to decide. `render_mode` must be None, since nothing is drawn.
 
     >>> import gymnasium, mecnet.envs
     >>> env = gymnasium.make("mecnet/Offloading-v0", scenario="paper", overrides={"arrivals.rounds": 5})
@@ -58,7 +58,8 @@ class Offloading(gymnasium.Env):  # type: ignore[misc]
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observation, dict[str, Any]]:
-        """Begins the first replication of `seed`, or else the next replication."""
+        """Begins an episode. With a `seed`, it is that seed's first replication; without, it is the
+        replication after the previous episode's."""
         super().reset(seed=seed)
         which = self.series.advance(seed, self.np_random)
         self._episode, self.task, self._actions = Decisions(self.series, self._problem), None, []
@@ -78,8 +79,9 @@ class Offloading(gymnasium.Env):  # type: ignore[misc]
         return observation, reward, False, episode.over, {"action_mask": self.action_masks(), "ended": ended}
 
     def _observe(self, episode: Decisions) -> Observation:
-        """Returns the observation of the task to decide. At the episode's end it repeats the last task's, as
-        a likely state to bootstrap from."""
+        """Returns the observation of the task to decide. At the episode's end it repeats the last task's
+        observation, which gives the learner a typical state from which to estimate the value of the truncated
+        future."""
         if choice := episode.choice:
             self.task, self._actions = choice.view, choice.actions
         return self.coder.observe(self.task, self._actions)

@@ -39,7 +39,7 @@ class _Instants(Decisions):
         self.choices: dict[str, OpenTask] = {}
         blocks = () if series.setup.model.arrivals.closed else series.traffic().blocks()
         self._coming: Iterator[Task] = chain.from_iterable(map(each_task, blocks))
-        next(self._coming, None)  # It is always one past the task that the episode has stopped at.
+        next(self._coming, None)  # Skips the first task, at which the episode has already paused.
         self._gather()
 
     def _gather(self) -> None:
@@ -59,8 +59,8 @@ class _Instants(Decisions):
 
 
 class ParallelOffloading(ParallelEnv):  # type: ignore[misc]
-    """The environment that `parallel_env` makes. A reset without a seed draws one from `np_random`, if
-    set."""
+    """The PettingZoo environment that `parallel_env` makes, in which each device is an agent. If the first
+    `reset` has no seed, it draws one, from the generator `np_random` if that attribute is set."""
 
     metadata = {"name": "mecnet_offloading_v0", "render_modes": []}  # noqa: RUF012
     render_mode = None
@@ -93,7 +93,8 @@ class ParallelOffloading(ParallelEnv):  # type: ignore[misc]
     def reset(
         self, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[dict[str, Observation], Infos]:
-        """Begins the first replication of `seed`, or else the next replication."""
+        """Begins an episode. With a `seed`, it is that seed's first replication; without, it is the
+        replication after the previous episode's."""
         which = self.series.advance(seed, self.np_random)
         self.agents, self._episode = list(self.possible_agents), _Instants(self.series, self._problem)
         return self._observations(), {agent: info | which for agent, info in self._infos().items()}

@@ -42,8 +42,9 @@ class _Reviews(Episode):
         self._next()
 
     def _lingers(self) -> bool:
-        """Whether stations still have work after the last task. As in a run, they may go on buying
-        programs."""
+        """Whether the episode must go on although no task is left: a program is still installing, or a stream
+        other than a trace has not reached its duration. As in a run, stations may buy programs in that
+        time."""
         timed = not self._traced and self.clock.peek() < self._scenario.duration
         return timed or any(station.installing for station in self.world.stations)
 
@@ -54,7 +55,8 @@ class _Reviews(Episode):
             self.view: StationView = self._control.undecided
 
     def _step(self, action: Mapping[str, float] | None) -> float:
-        """Answers the review as a controller would, and returns the profit from then until the next."""
+        """Answers the station's pending review with `action`: the prices of the programs to cache, by name,
+        or None to keep the plan. Returns the station's profit from then until the next review."""
         station, before = self.world.stations[self._number], self._profit
         self.as_planned = action is None
         if action is not None:
@@ -73,8 +75,9 @@ class Pricing(gymnasium.Env):  # type: ignore[misc]
     `scenario` and `overrides` are as in `mecnet.load`. Where there are several stations, `station` names the
     agent's, and the others keep the game's plans.
 
-    An action is a price for each of the `programs`, from -1 (free) to 1 (its entry in `ceilings`), and then
-    a wish to hold each. `features` names the observation's entries, and `solution` is the game's.
+    An action is a price for each of the `programs`, from -1 (free) to 1 (its entry in `ceilings`), followed
+    by a score for each, from -1 to 1. Programs that score above 0 are cached, highest first, if they fit.
+    `features` names the observation's entries, and `solution` is the scenario's plan, as from `mecnet.solve`.
     `render_mode` must be None, since nothing is drawn.
 
     >>> import gymnasium, mecnet.envs
@@ -127,7 +130,8 @@ class Pricing(gymnasium.Env):  # type: ignore[misc]
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observation, dict[str, Any]]:
-        """Begins the first replication of `seed`, or else the next replication, with an empty station."""
+        """Begins an episode, with nothing cached at the station. With a `seed`, it is that seed's first
+        replication; without, it is the replication after the previous episode's."""
         super().reset(seed=seed)
         which = self.series.advance(seed, self.np_random)
         self._episode = _Reviews(self.series, self._station)

@@ -14,14 +14,17 @@ from mecnet.model.views import StationView
 
 _OF_STATION = ("elapsed", "cpu", "load")
 _OF_PROGRAM = ("held", "price", "requests", "misses", "rate")
-# At the top of the range of prices, this share of a program's tasks would still offload to an idle station.
+# Sets the highest price that an action can name: the price at which this share of a program's tasks would
+# still offload if the station added no delay.
 _LAST_BUYERS = 0.001
 
 
 class StationCoder:
-    """Turns a station's view into an observation, and an action into prices, at the scenario's scales.
+    """Turns a `StationView` into an agent's observation, and the agent's action into prices. Values are
+    divided by typical values from the scenario, such as its CPU frequency and its rate of tasks.
 
-    `ceilings` are the highest prices that actions can name. `plan` is the game's programs with their prices.
+    `ceilings` has the highest price that an action can name for each program. `plan` maps each program that
+    the game's plan caches to its price.
     """
 
     def __init__(self, setup: Setup, station: int, period: float) -> None:

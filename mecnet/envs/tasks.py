@@ -35,7 +35,8 @@ def observation_of(values: list[float]) -> Observation:
 
 
 class _Place(NamedTuple):
-    """Where a task may run, as an agent sees it."""
+    """A station or the cloud, as an agent sees it. `action` is the number of the action that sends a task
+    there."""
 
     action: int
     task_time: float
@@ -43,7 +44,11 @@ class _Place(NamedTuple):
 
 
 class TaskCoder:
-    """Turns a task's view into an observation, at the scenario's scales. `places` names the actions."""
+    """Turns a `TaskView` into an agent's observation, and numbers the places where the task may run.
+
+    Workloads are divided by the scenario's mean `workload`, and times by `time_unit`, which is a task's mean
+    local time if that is known. `places` names the actions, and `features` the observation's entries.
+    """
 
     def __init__(self, equipment: Equipment) -> None:
         scenario, routes = equipment.scenario, equipment.destinations
