@@ -1,1 +1,1 @@
-"""Radio, population and arrivals: draws tasks as arrays, in blocks, from named random streams."""
+"""Draws the devices, their radio links and their tasks, in blocks of arrays, from named random streams."""

@@ -37,7 +37,8 @@ class Traffic:
         settings = scenario.settings
         self._ties = use != "run" or settings.game.policy not in ("always", "never")
         self._ties |= bool(settings.protocol or settings.forwards or self._interfering)
-        """Whether anything looks at a task's draw for ties."""
+        """Whether the run uses each task's `tie`, the uniform draw that settles a θ equal to the threshold
+        for offloading. If not, it is not drawn."""
         self._starts = np.array([phase.start for phase in self.phases])
         if scenario not in _POPULATIONS:
             _POPULATIONS[scenario] = Population(scenario)
@@ -49,7 +50,7 @@ class Traffic:
     @cached_property
     def traits(self) -> Traits:
         """Every device's lasting properties, such as its CPU speed, distance and transmit power. In a stream
-        it keeps them for the whole replication."""
+        a device keeps them for the whole replication."""
         everyone = np.arange(len(self.scenario.layout.home))
         return self._population.traits(everyone, device_draws(self.scenario, self.randomness, 0))
 
@@ -89,8 +90,8 @@ class Traffic:
 
     @cached_property
     def device_keys(self) -> Floats:
-        """One uniform draw for each device, which seeds the choice of the stations' announcements that it
-        fails to receive. Like the device's tasks, it does not depend on the other devices."""
+        """One uniform draw for each device. It seeds the random choice of which announcements from stations
+        the device fails to receive. Like the device's tasks, it does not depend on the other devices."""
         return device_draws(self.scenario, self.randomness, 0)("key")
 
     def presence(self) -> tuple[Ints, Floats, Floats]:
@@ -217,11 +218,13 @@ class Traffic:
             yield self._tasks(device, trace.time[rows], uniforms, rows=rows)
 
     def _next_draws(self, devices: Ints, starts: Ints, count: int) -> Uniforms:
-        """The uniform random draws for each device's next `count` tasks, one device after another."""
+        """Returns the uniform draws for `count` tasks of each device, from its task number in `starts` on.
+        All of one device's tasks come before the next device's."""
         return self._draws(np.repeat(devices, count), (starts[:, None] + np.arange(count)).ravel())
 
     def think_times(self, devices: Ints, starts: Ints, count: int) -> Floats:
-        """In a closed stream, the pauses before each device's next `count` tasks, device by device."""
+        """Returns the think times in seconds before `count` tasks of each device of a closed stream, from its
+        task number in `starts` on. All of one device's times come before the next device's."""
         think = self.scenario.settings.arrivals.think_time
         assert think is not None
         return draw(think, self._next_draws(devices, starts, count), "think", len(devices) * count)

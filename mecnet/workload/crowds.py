@@ -13,6 +13,7 @@ from mecnet.workload.mobility import Tracks
 from mecnet.workload.randomness import Randomness
 from mecnet.workload.timetable import Owners
 
+# About how many positions of moving devices are sampled.
 _SIGHTINGS = 1 << 18
 
 
@@ -91,7 +92,8 @@ def _on_the_move(scenario: Scenario) -> tuple[Sightings, Ints, Floats]:
     layout, randomness = scenario.layout, Randomness(0, 0, "prior")
     present = layout.present(None)
     stay = scenario.seconds(present, 0.0, scenario.duration)
-    # Random waypoints differ between replications, so few devices on a short walk are followed through many.
+    # Random waypoints differ between replications. So if there are few devices and few waypoints, positions
+    # are sampled from several independent walks.
     track = Tracks(scenario, randomness)
     walks = 1 if layout.moves else max(1, min(64, 4096 // len(present), _SIGHTINGS // len(track)))
     each = max(_SIGHTINGS // walks // len(present), 4)
@@ -122,7 +124,7 @@ def _on_the_move(scenario: Scenario) -> tuple[Sightings, Ints, Floats]:
 
 
 def _mean_rate(scenario: Scenario) -> float:
-    """The tasks a second in the whole network, in its opening settings."""
+    """Returns the mean number of tasks a second in the whole network, ignoring the scenario's events."""
     if scenario.trace:
         return len(scenario.trace.time) / scenario.duration
     phase = scenario.opening

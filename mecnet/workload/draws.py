@@ -11,10 +11,11 @@ from mecnet.arrays import Floats, Ints
 from mecnet.compiled import compiled, inlined
 from mecnet.workload.splitmix import GOLDEN, Keys, scrambled
 
-# An unsigned index is spared numba's test for a negative.
+# With an unsigned index, numba leaves out its check for a negative one.
 _Row = np.uint64
 _Packed = NDArray[np.int32 | np.int64]
-# Up to so many bits of row numbers, `in_order` sorts keys of 32 bits, which takes half the time.
+# If the row numbers fit in this many bits, `in_order` sorts 32-bit integers, which takes half the time of
+# 64-bit ones.
 _FEW_BITS = 15
 
 _scrambled = cast(Callable[[np.uint64], np.uint64], inlined(scrambled))
@@ -68,9 +69,9 @@ def arise(
     `number`, and returns their count.
 
     It advances each device's next arrival time in `due`, and its task number in `numbers`. `logs` are the
-    logarithms of the uniform draws for the interarrival times, and a device stops early if it has used all
-    its own. Interarrival times are summed one by one, so that the size of blocks does not change their
-    rounding.
+    logarithms of the uniform draws for the interarrival times, device by device, with device i's ending
+    before index `ends[i]`. A device that runs out of them stops early. Interarrival times are summed one by
+    one, so that the size of blocks does not change their rounding.
     """
     count = 0
     for row in range(len(devices)):

@@ -1,5 +1,5 @@
-"""Estimates how many of a device's uploads share one first grant on the slotted uplink, assuming that the
-device offloads all its tasks.
+"""Estimates how many of a device's uploads share one first grant (the grant that answers a scheduling
+request) on the slotted uplink, assuming that the device offloads all its tasks.
 
 A device can request a grant every `gap` seconds. The first transport block is sent `lag` seconds after the
 request, and carries the uploads that have arrived by then. Only an upload that arrives after that block
@@ -34,9 +34,9 @@ def _in_streams(scenario: Scenario, gap: float, lag: float) -> Floats:
 
 
 def _in_trace(scenario: Scenario, gap: float, lag: float) -> Floats:
-    """Returns each device's mean uploads per grant, by replaying the trace's history and counting the
-    requests that its uploads would cause. A device with no task in the history gets the mean over all
-    devices."""
+    """Returns each device's mean uploads per grant, by replaying the trace up to `arrivals.history` and
+    counting the scheduling requests that the device's uploads would cause. A device with no task in that part
+    gets the mean over all devices."""
     trace, devices = scenario.trace, len(scenario.layout.home)
     assert trace is not None
     rows, random = np.flatnonzero(trace.time < scenario.history), np.random.default_rng(0)
@@ -44,7 +44,8 @@ def _in_trace(scenario: Scenario, gap: float, lag: float) -> Floats:
     order = owner.argsort(kind="stable")
     owner, time = owner[order], trace.time[rows[order]]
     leaves = time + (gap / 2 - time) % gap + lag
-    # Complex numbers sort by their real part first, so this finds each device's first row after a block.
+    # Complex numbers sort by their real part first. So this finds, for each row, the same device's first row
+    # after that row's transport block is sent.
     after = np.searchsorted(owner + 1j * time, owner + 1j * leaves, "right").tolist()
     asks, row = np.zeros(rows.size), 0
     while row < rows.size:

@@ -13,8 +13,12 @@ from mecnet.workload.radio import path_loss
 from mecnet.workload.randomness import Randomness, derive
 from mecnet.workload.tasks import Tasks
 
+# Gains are computed for about this many pairs of task and station at once, which make one page.
 _PAIRS = 1 << 14
+# The most pages of gains that are cached.
 _PAGES = 32
+# In a stream without mobility, all gains before fading are stored if there are at most this many pairs of
+# device and station.
 _KEPT_PAIRS = 1 << 23
 
 
@@ -87,7 +91,8 @@ class Gains:
         for each task and a column for each station."""
         gains = self._unfaded(round_, device, arrival, station) if self._kept is None else self._kept[device]
         if self._radio.fading == "rayleigh":
-            # A task's `tie` is a draw that no other task has, so it serves as its key.
+            # A task's `tie` is a uniform draw that no other task has, so it serves as the seed of the task's
+            # fading.
             keys = np.ascontiguousarray(tie).view(np.uint64)[:, None]
             gains *= -np.log(self._randomness.keyed(keys, self._stations)("pair fading"))
         return gains
@@ -99,8 +104,8 @@ class Gains:
         self._rows = dict(zip(tasks.tie.tolist(), range(len(tasks)), strict=True))
 
     def __call__(self, round_: int, device: int, arrival: float, station: int, tie: float) -> Floats:
-        """Returns the received power over the noise of one task's upload at each station, with 0 at its own.
-        The array must not be written to."""
+        """Returns the received power over the noise of one task's upload at each station, with 0 at the
+        task's own station. The array must not be written to."""
         if self._kept is not None and self._radio.fading == "none":
             return np.asarray(self._kept[device])
         if self._expected is None or (place := self._rows.get(tie)) is None:

@@ -27,7 +27,7 @@ def _by_name(names: Iterable[str]) -> Keys:
 
 def _by_place(names: Sequence[str], positions: Positions) -> Keys:
     """Makes a random seed by hashing each position, rounded to the metre. The name is hashed instead if the
-    position is missing, or is already used by another."""
+    position is missing, or if an entry whose name sorts earlier has the same position."""
     metres = np.floor(in_space(positions) + OFF_ROUND)
     keys = np.ones(len(names), np.uint64)
     for axis in metres.T:
@@ -75,8 +75,9 @@ def device_draws(scenario: Scenario, randomness: Randomness, number: int) -> Uni
 
 
 def program_order(catalogue: Catalogue) -> Ints:
-    """Returns the order in which programs are laid out for random draws. They are sorted by their properties,
-    to within a percent, and by name only where those tie."""
+    """Returns the programs' numbers in the order in which they divide the range of the uniform draw that
+    picks a task's program. Programs are sorted by their properties, to within a percent, and by name only
+    where those tie."""
     catalogue = catalogue.origin or catalogue
     if catalogue not in _ORDERS:
         _ORDERS[catalogue] = _order_of(catalogue)

@@ -14,14 +14,16 @@ from mecnet.workload.identity import device_keys
 from mecnet.workload.population import Population, Traits, draw
 from mecnet.workload.radio import shannon, uplink_rate_at
 
+# The most times that `DeviceLinks.completed` draws a rate that keeps coming out as 0.
 _ATTEMPTS = 100
 
 
 class DeviceLink(NamedTuple):
-    """A device's uplink and downlink rates in bit/s with the band to itself. The other fields are as in
-    `Tasks`.
+    """A device's radio link. `up` and `down` are its rates in bit/s with the band to itself, `snr` is the
+    uplink's linear SNR, and `power` is the transmit power in watts. `link_offset` is as in `Tasks`.
 
-    A rate is infinite where the scenario gives none, as for a measured link. Out of coverage both are 0.
+    A rate is infinite where the scenario gives none, as for a measured link. Out of coverage both rates are
+    0.
     """
 
     up: float
@@ -40,11 +42,12 @@ class DeviceLinks(Population):
         drawn = not all(isinstance(self._drawn[rate], Constant) for rate in ("rate", "downlink"))
         fades = self._radio and self._radio.fading != "none"
         self.steady = not (drawn or fades or traffic.tracks is not None)
-        """Whether a device has one link for a whole stream, or a whole round."""
+        """Whether a device's link stays the same throughout a stream or a round, so that one draw is
+        enough."""
 
     def _rate_at(self, snr: Floats) -> Floats:
-        """Returns the uplink's rate at these SNRs. A slotted uplink counts as a fluid link with the same
-        share of slots."""
+        """Returns the uplink's rate in bit/s at these linear SNRs. A slotted uplink counts as a continuous
+        link, whose rate is multiplied by the uplink's share of the slots."""
         assert self._radio
         return uplink_rate_at(self._radio, snr) * (self._slotted.pattern.uplink_share if self._slotted else 1)
 
@@ -68,8 +71,8 @@ class DeviceLinks(Population):
         return list(map(DeviceLink, *(column.tolist() for column in columns)))
 
     def _each_way(self, device: Ints, round_: int, time: float, number: int) -> tuple[Floats, ...]:
-        """Returns the columns of `DeviceLink`, except that one direction's rate may be 0 while the other's is
-        not."""
+        """Draws the devices' links at a time, and returns one array for each field of `DeviceLink`. A rate is
+        0 if its own direction has no coverage, even if the other direction has."""
         keyed = self._traffic.randomness.keyed(self._keys[device], np.array([number]))
 
         def uniforms(purpose: str) -> Floats:

@@ -11,9 +11,10 @@ from mecnet.scenario.model import Scenario
 from mecnet.workload.randomness import Randomness
 from mecnet.workload.waypoints import Paths, Walks
 
-# Up to so many sites, trying each is faster than a tree.
+# With at most this many station sites, measuring the distance to each is faster than searching a tree.
 _FEW_SITES = 100
-# What all replications share.
+# The look-up of the nearest station, and the paths from `mobility.file` if there is one. All replications
+# share them.
 _FIXED: WeakKeyDictionary[Layout, tuple[Nearest, Paths | None]] = WeakKeyDictionary()
 
 

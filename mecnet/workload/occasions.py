@@ -9,6 +9,8 @@ import numpy as np
 from mecnet.arrays import Floats, Ints
 from mecnet.scenario.slots import ON_TIME, SlotPattern
 
+# The most consecutive occasions that are averaged over, if they take longer to repeat their positions in the
+# slot pattern.
 _MOST_OCCASIONS = 2048
 
 
@@ -30,7 +32,9 @@ def _at_any_moment(
     Data that comes between two occasions waits half of that gap on average.
     """
     if offsets is None:
-        # Nothing changes until the nominal time of an occasion, or of the last, passes a slot's start.
+        # An occasion is put off from its nominal time to the next uplink slot. The result changes only when
+        # that nominal time, or the previous occasion's, passes a slot's start, so two points in each slot
+        # cover all cases.
         part, starts = period % 1, np.arange(pattern.length)
         nominal: Floats = np.concatenate([starts + part / 2, starts + (1 + part) / 2])
         weights = np.repeat([part, 1 - part], pattern.length)
@@ -61,7 +65,8 @@ def _at_moments(
         nominal = offsets + period * (np.floor((missed[:, None] + ON_TIME - offsets) / period) + 1)
         occasion = np.maximum(_uplink_from(pattern, nominal), first[:, None])
         return occasion.ravel(), (occasion - moments[:, None]).ravel(), np.ones(occasion.size)
-    # The nominal time is uniform over the period that follows, so only the place in the pattern matters.
+    # The nominal time is uniform over the period that follows, so only the position of `missed` in the slot
+    # pattern matters.
     places, counts = np.unique(missed % pattern.length, return_counts=True)
     later = np.arange(math.ceil(period))
     occasion = _uplink_from(pattern, places[:, None] + later + 1.0)
@@ -72,10 +77,12 @@ def _at_moments(
 def next_occasion(
     pattern: SlotPattern, period: float, offsets: Floats | None, moments: Floats | None
 ) -> tuple[Floats, float]:
-    """Returns the next occasion's chance of being in each slot of the pattern, and the mean slots until it.
+    """Returns the probability that a device's next occasion (periodic chance to transmit) is in each slot of
+    the pattern, and the mean wait for that occasion in slots.
 
-    `offsets` and `moments` are equally likely times in seconds. None means uniform: over the period for
-    offsets, and over all time for moments.
+    Occasions are nominally at offset + k·`period`. `offsets` lists equally likely offsets, or is None if they
+    are uniform over the period. `moments` lists equally likely times at which data becomes ready, or is None
+    if that may be any time. All three are in seconds.
 
     >>> chances, wait = next_occasion(SlotPattern("DDDSU", 30e3, 4, 4), 5e-3, np.zeros(1), None)
     >>> chances.tolist(), wait

@@ -7,9 +7,9 @@ import numpy as np
 from mecnet.arrays import Floats, Ints
 from mecnet.compiled import compiled, inlined
 
-# An unsigned index is spared numba's test for a negative.
+# With an unsigned index, numba leaves out its check for a negative one.
 _Row = np.uint64
-# So many points fit the processor's nearest cache.
+# Points are processed this many at a time, so that they fit the processor's L1 cache.
 _CACHED = 512
 
 
@@ -58,10 +58,13 @@ def interpolate(
 def lay_out(
     now: Floats, stops: Floats, walks: Floats, pauses: Floats, end: float, time: Floats, points: Floats
 ) -> None:
-    """Fills each device's row of `time` and `points`: its start, then each leg's arrival and end of pause.
+    """Writes random walks to `time` and `points`, which have a row for each device. A row has the device's
+    start at the time `now`, and then two entries for each leg (move between waypoints): the arrival, and the
+    end of the pause that follows.
 
-    `stops`, `walks` and `pauses` are by leg and then device. A device takes no leg that would start at the
-    `end` or later, and repeats its last point instead.
+    `stops` has the starting points and then each leg's destination. `walks` and `pauses` have the seconds
+    spent moving and pausing. All three are ordered by leg and then by device. A device takes no leg that
+    would start at `end` or later, and repeats its last point instead.
     """
     count = len(now)
     for device in range(count):

@@ -20,9 +20,11 @@ from mecnet.workload.tasks import Columns, filled
 
 @dataclass(frozen=True, eq=False)
 class Traits(Columns):
-    """What a device keeps from task to task: its CPU, distance, shadowing in dB, power, and link offset.
+    """The properties that a device keeps from task to task: its CPU speed in hertz, its distance to its
+    station in metres, its shadowing in dB and its transmit power in watts. `offset` is the `link_offset` of
+    `Tasks`.
 
-    A trait that is the same for all devices may be an array of length 1.
+    A property that is the same for all devices may be an array of length 1.
     """
 
     cpu: Floats
@@ -31,13 +33,14 @@ class Traits(Columns):
     power: Floats
     offset: Floats
     per_grant: Floats
-    """How many of its uploads share a first grant on the slotted uplink, on average."""
+    """On the slotted uplink, the mean number of the device's uploads that share the grant that answers one
+    scheduling request."""
 
 
 @dataclass(frozen=True, eq=False)
 class LinkDraws:
     """Each task's SNR and its rates in bit/s, which do not depend on its program. A rate is None if the link
-    is absent or has no single rate, as a slotted or measured one has not."""
+    is absent, or if it is slotted or measured and so has no single rate."""
 
     snr: Floats
     uplink_rate: Floats | None
@@ -91,7 +94,8 @@ def _sent(bits: Floats, rate: Floats) -> tuple[Floats, Bools | None]:
 
 
 class _PerProgram:
-    """Draws a quantity that each program has its own distribution of."""
+    """Draws one quantity for each task, such as its cycles, from the distribution that the task's program has
+    for it."""
 
     def __init__(self, distributions: Sequence[Drawn], purpose: str) -> None:
         self._purpose = purpose
@@ -241,8 +245,9 @@ class Population:
 
         θ = (τˡ - τᵘ - τᵈ + w·(Eˡ - p·τᵘ))/L, where the τ are the local, upload and download times, w is the
         weight of energy, Eˡ the local energy, p the transmit power and L the cycles. `rows` are the tasks'
-        rows in the trace, whose columns replace what is drawn. Without an `arrival`, tasks meet a measured
-        link as they would at any time of the run. `links` are drawn here unless they are given.
+        rows in the trace, whose columns replace what is drawn. If `arrival` is None, a measured link is read
+        at each task's time in the trace, or else at a typical time of the run. `links` are drawn here unless
+        they are given.
         """
         devices, count = self._devices, len(program)
         if (bits := self._given("input", rows)) is None:

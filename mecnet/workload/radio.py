@@ -9,8 +9,10 @@ from mecnet.arrays import Floats
 from mecnet.scenario import nr
 from mecnet.scenario.schema import RadioTable
 
+# Metres. A device that is nearer to its station than this has the path loss of this distance.
 NEAREST = 10.0
 _LIGHT = 3e8
+# The loss in dB at 1 km, and the further loss for each tenfold distance.
 _PER_KILOMETRE = {"macro": (128.1, 37.6), "small-cell": (140.7, 36.7)}
 # Line of sight: the intercept, the slope before the breakpoint, and the weight of the breakpoint after it.
 _SIGHT = {"uma": (28.0, 22.0, 9.0), "umi": (32.4, 21.0, 9.5)}
@@ -72,9 +74,10 @@ def _best_rates(subcarrier: float, bandwidth: float, gap: float) -> tuple[Floats
 
 
 def rate_table(radio: RadioTable) -> tuple[Floats, Floats]:
-    """The linear SINRs over the whole band at which NR's rate steps up, and those rates. Empty for Shannon.
+    """Returns the linear SINRs over the whole band at which the 5G NR rate steps up, and the rate in bit/s
+    from each of them on. Both arrays are empty if `radio.link` is `shannon`.
 
-    Below the first there is no coverage. Rates follow TS 38.306, 4.1.2, for one layer.
+    Below the first SINR there is no coverage. Rates follow TS 38.306, 4.1.2, for one layer.
     """
     if radio.link == "shannon":
         return np.empty(0), np.empty(0)

@@ -18,6 +18,7 @@ Uniforms = Callable[[str], Floats]
 """A function that takes a purpose, such as "fading", and returns one uniform draw for each task being
 drawn."""
 
+# Replaces a uniform draw of exactly 0.
 _TINY = 2.0**-54
 
 

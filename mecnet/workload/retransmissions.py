@@ -14,8 +14,11 @@ import numpy as np
 from mecnet.arrays import Floats, Ints
 from mecnet.scenario.slots import SlotPattern
 
+# The Markov chain tracks no more failed blocks at once than fit in about this many states.
 _MOST_STATES = 700
+# The most blocks for which the time is tabulated. Further blocks go at the long-run rate.
 _COUNTED_BLOCKS = 1024
+# The chain need not track one more failed block if that is less likely than this.
 _RARE = 1e-6
 _State = tuple[int, tuple[int, ...]]
 
@@ -31,7 +34,8 @@ class BlockTimes:
     def __init__(self, pattern: SlotPattern, bler: float) -> None:
         self._pattern, self._bler = pattern, bler
         self.uplink = [slot for slot in range(pattern.length) if pattern.uplink_from(slot) == slot]
-        """The uplink slots of the first pattern. Arrays have a row for each."""
+        """The numbers of the uplink slots in one repetition of the slot pattern. This class's arrays have a
+        row for each of those slots."""
         window = max(
             sum(pattern.uplink_from(later) == later for later in range(slot, pattern.answer(slot)))
             for slot in self.uplink
@@ -60,7 +64,8 @@ class BlockTimes:
     @cached_property
     def one_block(self) -> tuple[Floats, Floats]:
         """For a transport block first sent in each uplink slot of the repeating TDD pattern: the probability
-        that it succeeds in each such slot, and the mean number of slots until the successful one starts."""
+        that it succeeds in each such slot (a matrix), and the mean number of slots from the first attempt to
+        the successful one."""
         moves, round_trip = self.answers
         tries = np.linalg.inv(np.eye(len(moves)) - self._bler * moves)
         return (1 - self._bler) * tries, self._bler * tries @ round_trip

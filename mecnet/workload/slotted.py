@@ -15,20 +15,26 @@ from mecnet.scenario.slots import SlotPattern
 from mecnet.workload.occasions import next_occasion
 from mecnet.workload.retransmissions import BlockTimes
 
+# The most values of `mac.offset`, and the most arrival times of aligned periodic tasks, that are averaged
+# over.
 _MOST_OFFSETS, _MOST_TICKS = 256, 2048
+# Equally likely power gains under Rayleigh fading.
 _FADES = -np.log((np.arange(256) + 0.5) / 256)
+# The lone upload's time counts as exact only if `BlockTimes.untracked` is at most this.
 _NEGLIGIBLE = 1e-3
 
 
 class LoneUploads(NamedTuple):
-    """The mean seconds of uploads that have the cell to themselves. `time` is from start to end, `band` is
-    their resource blocks in seconds of the whole uplink, and `on_air` is how long the device transmits."""
+    """Mean times in seconds of uploads that have the cell to themselves. `time` is from an upload's start to
+    its end, and `on_air` is how long the device transmits. `band` is how long the whole uplink would take to
+    supply the resource blocks that the upload uses."""
 
     time: Floats
     band: Floats
     on_air: Floats
     narrow: Floats
-    """How much longer than `band` it holds its device's buffer, if that sends on a part of the band."""
+    """The time beyond `band` for which an upload occupies its device's buffer, because the device sends on
+    only part of the band."""
 
 
 class _Blocks(NamedTuple):
@@ -51,8 +57,9 @@ class _Blocks(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class SlottedLink:
-    """The slotted uplink's settings, from `[mac]` and `[radio]`. `blocks` counts resource blocks, and `gap`
-    is in dB."""
+    """The slotted uplink's settings, from the keys of the same names in `[mac]` and `[radio]`. `blocks` is
+    the band's number of resource blocks, and `configured` is true if `mac.access` is `configured`. `gap` is
+    the coding schemes' gap to Shannon's capacity, in dB."""
 
     pattern: SlotPattern
     blocks: int
@@ -65,7 +72,8 @@ class SlottedLink:
     coherence: float | None
     processing: float
     offset: Distribution | None
-    """The distribution of the offset of a device's occasions, or None if that is uniform over the period."""
+    """The distribution of the offset of a device's occasions (periodic chances to transmit), or None if the
+    offset is uniform over the period."""
     moments: Floats | None
     """The times at which uploads begin, or None if they may begin at any time."""
 
@@ -139,7 +147,8 @@ class SlottedLink:
         counted, beyond = self._block_times.beyond_table(following)
         time = (self._slots[counted] + beyond) * slot + self.processing
         if self.coherence:
-            # The mean of a time that is 1/rate, to second order, and the wait for a deep fade to pass.
+            # Two corrections for fading. The time is proportional to 1/rate, so the rate's variance raises
+            # its mean, here to second order. The upload also waits out fades that leave no coverage.
             sending, outage = full * slot / share, blocks.outage[row]
             time += sending * blocks.spread[row] / (1 + sending / self.coherence)
             time += (self.coherence * (1 + outage) / 2 + sending) * outage / (1 - outage)

@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 
 Keys = NDArray[np.uint64]
 
+# SplitMix64's increment from one state to the next: 2**64 divided by the golden ratio.
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 

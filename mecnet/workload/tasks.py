@@ -9,7 +9,7 @@ import numpy as np
 
 from mecnet.arrays import Bools, Floats, Ints
 
-# A column with a unit is stored with the results.
+# A column whose type is one of these, and so carries a unit, is stored with the results.
 Seconds = Annotated[Floats, "s"]
 Cycles = Annotated[Floats, "cycles"]
 Bits = Annotated[Floats, "bit"]
@@ -17,9 +17,11 @@ Joules = Annotated[Floats, "J"]
 Decibels = Annotated[Floats, "dB"]
 SecondsPerCycle = Annotated[Floats, "s/cycle"]
 
+# The usual number of tasks that are drawn at once.
 BLOCK = 1 << 15
 _ZEROS = np.zeros(5 * BLOCK)
-"""Longer than a large block, whose size varies by chance."""
+"""The memory that all columns of zeros share. It is longer than the largest blocks of tasks, which have about
+4 × `BLOCK` rows, since their size varies by chance."""
 
 
 @lru_cache(maxsize=8)
@@ -36,7 +38,8 @@ def filled(count: int, value: float) -> Floats:
 
 
 def zeros(count: int) -> Ints:
-    """A shared column of integer zeros."""
+    """Returns `count` integer zeros. The array may share its memory with others, so it must not be written
+    to."""
     return filled(count, 0.0).view(np.int64)
 
 
@@ -61,9 +64,10 @@ class Columns:
 class Tasks(Columns):
     """Tasks as drawn, in order of round and arrival. Times are those of a task that waits for nothing.
 
-    `theta` is the time that offloading saves for each cycle, with energy at `devices.energy_weight`.
-    `tie` is the uniform draw that settles a θ equal to the threshold. `input` and `output` are in bits,
-    `local_energy` is the joules of a local run, and `power` the watts that the device sends with.
+    `theta` is the time that offloading saves for each cycle, with energy converted to time by
+    `devices.energy_weight`. `tie` is the uniform draw that decides whether a task whose θ is exactly δ +
+    price offloads. `input` and `output` are in bits, `local_energy` is the joules of a local run, and `power`
+    the watts that the device sends with.
     """
 
     round: Ints
@@ -84,11 +88,11 @@ class Tasks(Columns):
     snr: Floats
     """The uplink's linear SNR over the whole band, or 0 if the scenario has no link budget."""
     link_offset: Floats
-    """The device's position in a measured link's log at time 0, or the offset of its occasions on a slotted
-    uplink."""
+    """In seconds, the device's position in a measured link's log at time 0. On a slotted uplink, it is the
+    offset of the device's occasions (periodic chances to transmit)."""
     band_time: Floats
     """The part of `upload_time` that occupies a transmitter, a channel and the band, and that sharing
     lengthens.
 
-    On a slotted uplink it is the upload's resource blocks, in seconds of the whole uplink.
+    On a slotted uplink it is how long the whole uplink would take to supply the upload's resource blocks.
     """

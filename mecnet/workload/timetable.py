@@ -12,6 +12,7 @@ from mecnet.scenario.model import Scenario
 from mecnet.workload.identity import device_draws, device_keys
 from mecnet.workload.randomness import Randomness, Uniforms
 
+# How many random devices `Owners` tries for a task, before it lists those that exist at the task's time.
 _TRIES = 48
 
 
@@ -78,7 +79,8 @@ def poisson(scenario: Scenario, randomness: Randomness, block: int) -> Iterator[
     keys, salt = device_keys(scenario), randomness.salt("gap")
     numbers = np.zeros(len(keys), np.int64)
     for devices, rates, first, last in _senders(scenario):
-        # The gap that overshot the last phase is spent: it is known to be long.
+        # Skips the draw of the interarrival time that ran past the end of the previous phase. That draw is
+        # known to be long, so using it again would bias the arrivals.
         numbers[devices] += 1
         due = first - np.log(randomness.keyed_by_row(keys, devices, numbers[devices])("gap")) / rates
         while (left := due < last).any():
@@ -91,7 +93,8 @@ def poisson(scenario: Scenario, randomness: Randomness, block: int) -> Iterator[
             parts = []
             while len(rows := np.flatnonzero(due < stop)):
                 owners, rate, time, until = devices[rows], rates[rows], due[rows], stop[rows]
-                # Logarithms are far quicker in bulk, so each device draws what it will nearly surely need.
+                # Logarithms are far quicker in bulk, so each device draws at once as many interarrival times
+                # as will almost surely be enough.
                 expected, drawn = (until - time) * rate, numbers[owners]
                 ends = (expected + 4 * np.sqrt(expected) + 1).astype(np.int64).cumsum()
                 logs = np.empty(ends[-1])
@@ -154,7 +157,8 @@ class Owners:
 
     def __init__(self, scenario: Scenario) -> None:
         self._devices = np.argsort(device_keys(scenario))
-        # A row for each visit. Those of one device never overlap, so a visit at random is a device at random.
+        # These arrays have a row for each visit of a device to the area. One device's visits never overlap,
+        # so a random visit in progress gives a random device that is present.
         self._visitors, self._presence = self._devices, None
         if visits := scenario.layout.visits:
             order = np.argsort(np.argsort(self._devices)[visits.device], kind="stable")

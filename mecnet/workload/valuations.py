@@ -21,16 +21,18 @@ from mecnet.workload.tasks import BLOCK
 FINEST = 20
 """A sampled prior has at most 2**20 points."""
 
-# The generating vector of a lattice that is even at every size from 2**13 to 2**20. It was built one
-# component at a time, for the least worst-case error (Cools, Kuo and Nuyens, 2006). Sobol's points give
-# priors that are no more precise, and importing SciPy's takes longer than most plans do.
+# The generating vector of a lattice whose points are evenly spread at every size from 2**13 to 2**20. It was
+# built one component at a time, for the least worst-case error (Cools, Kuo and Nuyens, 2006). Sobol's points
+# give priors that are no more precise, and importing SciPy's takes longer than most plans do.
 _LATTICE = (1, 186305, 202483, 220301, 147339, 522693, 180501, 186003, 51707, 472045)
-# The lattice's first dimensions are its best, and go to what matters most. Purposes that share one never
-# occur together.
+# The lattice's dimension for each purpose of a draw. The first dimensions are the most evenly spread, so they
+# go to the quantities that affect θ most. Purposes that share a dimension never occur together.
 _DIMENSIONS = {"distance": 0, "fading": 1, "shadowing": 2, "cpu": 3, "input": 4, "workload": 5, "row": 6}
 _DIMENSIONS |= {"device": 0, "theta": 1, "rate": 1, "density": 5, "power": 7, "output": 8, "downlink": 9}
 _DIMENSIONS |= {"offset": 1, "time": 2}
+# The columns of sampled tasks that `Valuations` is made from.
 _KEPT = ("theta", "workload", "input", "output", "upload_time", "band_time", "download_time", "local_time")
+# Stands for any continuous distribution in the list that `_drawn` returns.
 _SMOOTH = Uniform(0.0, 1.0)
 
 
@@ -55,9 +57,9 @@ class Valuations:
     theta: Floats
     workload: Floats
     bits: Floats
-    """Input and output together."""
+    """Each task's input and output bits together."""
     upload_time: Floats
-    """Infinite out of coverage."""
+    """Each task's seconds to upload on an idle uplink. It is infinite out of coverage."""
     band_time: Floats
     """The part of `upload_time` that a shared band stretches."""
     download_time: Floats
@@ -115,7 +117,8 @@ class Sampler:
     def __init__(self, scenario: Scenario) -> None:
         self.scenario, self.population = scenario, Population(scenario)
         self.lines: dict[tuple[int, bytes], Linear] = {}
-        """The lines found so far, by program and by the devices' CPU and power. Many stations share one."""
+        """The linear functions for θ that were found so far, by program and by the devices' CPU speed and
+        transmit power. Many stations share the same function."""
 
     def pick(self, seen: Sightings, uniforms: Uniforms, count: int) -> Sightings:
         """Draws, for each of `count` tasks, the entry of `seen` that it comes from: a device, with its
@@ -203,8 +206,8 @@ class CrowdSample:
         return (moving and not named) or not all(isinstance(one, Discrete | None) for one in drawn)
 
     def __call__(self, program: int, rows: Ints | None) -> Valuations:
-        """Returns a sample of a program's tasks. If nothing about them is random, it lists each case once
-        instead."""
+        """Returns a sample of a program's tasks. If nothing about them is random, it lists each possible task
+        once instead. `rows` are the trace's rows to draw from, or None."""
         seen, each = self._seen, 1 if rows is None else len(rows)
         if self._listable(_drawn(self._scenario, program), each):
             every = seen.take(np.repeat(np.arange(len(seen)), each))

@@ -20,9 +20,10 @@ from mecnet.workload.identity import device_keys
 from mecnet.workload.population import draw
 from mecnet.workload.randomness import Randomness, Uniforms
 
-# A stretch has about so many legs of all devices together, but never very few of each.
+# A segment of the walks has about `_LEGS` legs (moves between waypoints) of all devices together, but at
+# least `_LEAST` for each device.
 _LEGS, _LEAST = 1 << 16, 32
-# The pace is judged after so many legs.
+# Each device first walks this many legs, from which the time per leg is estimated.
 _TRIAL = 10
 
 
@@ -49,7 +50,7 @@ class Paths:
 
 
 class _Area:
-    """Where waypoints fall: the disc of a lone station, or else a box around stations and devices."""
+    """Where waypoints fall: the disc of a lone station, or else a box around the stations and devices."""
 
     def __init__(self, scenario: Scenario) -> None:
         layout, radio, network = scenario.layout, scenario.settings.radio, scenario.settings.network
@@ -93,7 +94,8 @@ class Walks:
         count = self._count = len(layout.home)
         here = in_space(layout.listed.positions) if layout.listed else self._area.draw(self._draws(0, 1))
         self.waypoints = count
-        # Each stretch's first leg, its number of legs, and when and where the devices begin it.
+        # For each segment of the walks: the number of its first leg, its count of legs, and the time and the
+        # position at which each device begins it.
         self._stretches: list[tuple[int, int, Floats, Floats]] = []
         self._held: dict[int, Paths] = {}
         now, walked = np.zeros(count), 0
@@ -140,8 +142,12 @@ class Walks:
         return lambda purpose: keyed(purpose).ravel()
 
     def _walk(self, walked: int, legs: int, now: Floats, here: Floats) -> tuple[Floats, Floats]:
-        """Walks so many legs, and returns each device's times and points: the start, then each leg's arrival
-        and the end of its pause."""
+        """Draws the next `legs` legs (moves between waypoints) of all devices, which have done `walked` legs
+        and are at the points `here` at the times `now`.
+
+        Returns times and 3D points, with a row for each device: its start, and then each leg's arrival and
+        the end of the pause that follows.
+        """
         from mecnet.workload.paths import lay_out
 
         scenario, count = self._scenario, self._count
