@@ -1,1 +1,1 @@
-"""The plans that a run opens with: those of a formula, or those that pilot runs improve on."""
+"""Makes the plans that a run starts with, by a formula or by pilot runs that improve on a formula's plans."""

@@ -1,5 +1,5 @@
-"""The delays, stretches and revenue that result from some plans, by a pilot run or by a formula too slow to
-search over."""
+"""The delays, stretches and revenue that result from some plans. They come from a pilot run, or from the
+`transient` formula, which in a network is likewise too slow to use inside a solver."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -23,7 +23,7 @@ THINNING = 0.1
 """The share of the tasks that a thinned pilot run keeps on their devices, to measure how congestion depends
 on load."""
 
-# A formula's answer counts as that of so many tasks, since it has no sampling error to allow for.
+# A formula's prediction counts as a measurement of this many tasks, since it has no sampling error.
 _EXACT = 1e12
 
 
@@ -49,9 +49,9 @@ class Experience:
     revenue: Floats
     """The revenue by station and program, in a round or a replication."""
     worth: Floats
-    """By independent batch and station, the revenue plus the delay that its customers expected minus the
-    delay that they met. They would have paid that difference too, so slightly wrong beliefs do not bias the
-    comparison of prices."""
+    """By independent batch (of rounds, or one replication) and station: the revenue, plus the delay that the
+    station's tasks expected, minus the delay that they met. Devices would have paid that difference too, so
+    slightly wrong beliefs do not bias the comparison of prices."""
     paid: Floats
     """By station, the share of the cycles sent to it that were paid for."""
     revenue_error: float = 0.0

@@ -2,9 +2,9 @@
 that they meet.
 
 A model of the network (`game.network.fitted`) says where tasks go at some prices, and how ties must divide. A
-witness, such as a pilot run, measures the delays that result, and the model's congestion and stretches are
-moved towards those. The model only has to be roughly right, since at a fixed point the beliefs equal what the
-witness measures.
+pilot run, or a slow formula in its place (either is a `Witness`), measures the delays that result, and the
+model's congestion and stretches are moved towards those. The model only has to be roughly right, since at a
+fixed point the beliefs equal what the witness measures.
 """
 
 from collections.abc import Sequence
@@ -38,15 +38,19 @@ AGREED = 0.02
 """The largest relative difference, beyond sampling error, between what devices believe and what they meet, at
 which beliefs count as converged."""
 
-# The most classes of a program's tasks at a station, with a reach and with only a cloud.
+# The most classes of similar tasks into which the model divides a program's tasks at a station: with
+# forwarding between stations, and with only a cloud.
 _CLASSES, _CLOUD_CLASSES = 128, 64
-# Demand is slow to work out, so that is done again only once a cost, for the devices' backlog, or a band's
-# stretch has changed by this share.
+# The model's demand curves are slow to work out. They are rebuilt only when the cost of a cycle, which sets
+# the backlog in the devices' queues, or a band's stretch has changed by these shares.
 _STALE_COST, _STALE_STRETCH = 0.25, 0.1
+# The limits on a measured elasticity of a place's congestion with respect to its load.
 _ELASTICITIES = 0.2, 12.0
-# However noisy a pilot is, its standard error excuses no larger difference than this.
+# However noisy a pilot run is, its relative standard error counts as at most this when beliefs are compared
+# with its measurements.
 _MOST_CHANCE = 0.02
-# Below this share of its usual load, a server tells nothing about the scale of its congestion.
+# A place whose load is below this share of its reference load counts as idle. Its delays then say nothing
+# about how congested it would be under load.
 _IDLE = 1e-6
 
 
@@ -102,8 +106,8 @@ class Learned:
     met: Experience
     error: float
     crowding_out: Floats | float = 0.0
-    """By station, the share of the payment for one more cycle that it loses because more tasks are then
-    dropped or refused. Only `Learner.probed` measures it."""
+    """By station, the share of the payment for one more offloaded cycle that the station loses again, because
+    more tasks are then dropped or refused. Only `Learner.probed` measures it."""
 
     @property
     def prices(self) -> Floats:
@@ -115,8 +119,8 @@ def _beyond_chance(believed: Floats, met: Floats, tasks: Floats, error: Floats |
     """Returns by how much the relative difference between the measured values `met` and the `believed` ones
     exceeds sampling error. It is negative where chance explains the difference.
 
-    The sampling error is 1/√`tasks`, or the measured relative standard `error` if that is larger. Both are
-    capped.
+    The sampling error is 1/√`tasks`, or the measured relative standard `error` if that is larger. The first
+    is capped at 0.2, and the second at `_MOST_CHANCE`.
     """
     chance = np.maximum(np.maximum(tasks, 25.0) ** -0.5, np.minimum(error, _MOST_CHANCE))
     beyond: Floats = np.abs(ratio(met, believed, 1.0) - 1) - chance
@@ -159,7 +163,8 @@ class Learner:
         self._takes_cheapest = rule == rules.ALWAYS and self.model.forwards
 
     def offer(self, plans: Sequence[Plan]) -> PriceTable:
-        """Returns the plans' prices and the cloud's. Indifferent devices stay with their own station."""
+        """Returns a table of the stations' prices in these plans, and the cloud's price. The table has a
+        device that is indifferent between places choose its own station."""
         price = offer_of(plans, self.model.cloud.price if self.model.cloud else np.inf).price
         return PriceTable(price, np.ones(price.shape, bool))
 
@@ -195,7 +200,8 @@ class Learner:
             cells.asked[-1] = routing.cloud_delta + self.model.cloud.price
         game = self.built(cells, self._classes)
         network, ones = game.network, np.ones(len(plans) + 1)
-        # Until it is measured, a place that gets one task of a round, or a load of 1, is taken to have n = 1.
+        # Until a place is measured, its congestion is taken to be 1 at a reference load. That load is one
+        # task in a round, or 1 in a stream.
         mean = network.cycles.sum() / (network.tasks.sum() or 1.0)
         usual = ratio(mean * ones, network.cpu, 1.0).clip(1e-12) if self.model.arrivals.rounds else ones
         limited = np.arange(ones.size) < len(game.markets)
@@ -206,7 +212,7 @@ class Learner:
         speed = np.nan_to_num(network.cpu, posinf=0.0)[:, None]
         crowd = np.nan_to_num(self._believed(fit, plans, routing) * speed - 1, posinf=100.0).clip(0, 100)
         used, most = level > _IDLE * usual, crowd.max(axis=1, keepdims=True)
-        # In a queue with n = ρ/(1 - ρ), the elasticity is 1 + n.
+        # In a queue whose congestion is n = ρ/(1 - ρ) at the load ρ, the elasticity of n is 1 + n.
         elasticity = ones if self.model.arrivals.rounds else np.minimum(1 + crowd.min(axis=1), 5.0)
         if not (self._heeds_theta or self._takes_cheapest):  # What such devices believe changes no load.
             elasticity = 0 * ones
@@ -227,7 +233,8 @@ class Learner:
         stretches = tuple(Stretch(*pair) for pair in bands.reshape(-1, 2).tolist())
         cells = fit.cells.expecting(stretches, lanes_of(self._routes, links))
         fit, network = replace(fit, cells=cells, links=links), fit.unfitted.network
-        # Tasks of one class may all be alike, and the model must know exactly where those tie.
+        # If the model has only one class of tasks, they may all have the same θ. The model must know exactly
+        # at what cost they tie, so it is then rebuilt at any change of stretch.
         if not np.allclose(stretches, fit.ranked_at, rtol=_STALE_STRETCH * network.selective, atol=0):
             return self._rebuilt(fit)
         transfer = transfer_times(cells.lanes, network.origin, network.workload, network.bits)
@@ -304,7 +311,8 @@ class Learner:
             believed = self._believed(fit, announced, routing) * speed[:, None]
             busy = (level > _IDLE * fit.level) | (fit.elasticity == 0)
             caused = ratio(crowd, fit.growth(level) * busy[:, None] + 0 * crowd, np.nan)
-            # A place that served nothing is idle, and for any other only the programs that it served count.
+            # Beliefs are checked for the programs that a place served. A place that served nothing, though
+            # the model gives it load, is checked as idle for every program that it offers.
             served = met.tasks > 0
             served |= (busy & ~served.any(axis=1))[:, None] & np.isfinite(self.offer(plans).price)
             delays = _beyond_chance(believed, 1 + crowd, met.tasks, met.place_errors)[served]

@@ -34,21 +34,26 @@ Plans = tuple[tuple[Plan, ...], Routing | None]
 ByFormula = Callable[[Scenario, str], Plans]
 """A function that plans a scenario under a named belief, which must be one that a formula gives."""
 
+# The default `game.budget`: the most runs of the short pilot that the search for prices may use.
 _BUDGET = 120
-# How closely beliefs must match what devices meet, and the most passes for that: for the formula's plan, for
-# a trial of the search, and for the plan that is announced, on the long pilot or on a lengthened one.
+# Each pair has the relative error to which beliefs must match the measured delays, and the most passes of the
+# iteration. In order, they are for the formula's plan, for one trial of the search, for the final plan on the
+# long pilot run, and for the final plan on a lengthened pilot run.
 _FIRST, _TRIAL, _FINAL, _LAST = (5e-3, 20), (5e-3, 6), (5e-3, 10), (1e-2, 6)
-# Competing stations answer one another in the model, which is then measured anew: so often on each pilot.
+# Competing stations play best responses in a fitted model, for at most `_SWEEPS` turns each, and the model is
+# then fitted again at their new prices. `_REFITS` has the most refits on the short pilot run and on the long
+# one.
 _REFITS, _SWEEPS = (6, 2), 5
 # A revenue or a delay whose 95% interval is wider than this share of it carries a warning.
 _VAGUE = 0.05
-# The last pilot is lengthened, between these factors, to bring the standard errors of the revenue and of the
-# delay down to these shares.
+# The last pilot run is lengthened to bring the relative standard errors of the revenue and of the delay down
+# to `_REVENUE_ERROR` and `_DELAY_ERROR`. `_LONGER` has the least factor worth lengthening by, and the
+# greatest allowed.
 _LONGER, _REVENUE_ERROR, _DELAY_ERROR = (1.5, 8.0), 0.005, 0.0125
 
 
 def _doubts(met: Experience) -> list[str]:
-    """Returns warnings of what the pilot run has left uncertain."""
+    """Returns a warning for each of the revenue and the delay that the pilot run measured too imprecisely."""
     errors = {
         "The planned profit is known only to ±{:.0%} of the revenue": met.revenue_error,
         "The delay that devices expect is known only to ±{:.0%}": met.delay_error,
@@ -107,8 +112,9 @@ class _Driver:
         self._emulates, self._budget = belief_named(model.game.belief).measured, model.game.budget or _BUDGET
         self._searching, self._checking = _Counted(planning), _Counted(planning)
         self._cut_short = False
-        # The start is the belief that the scenario would have by default. Rounds also try the queueing
-        # formula, where it is quick.
+        # The search starts from the plan of the belief that the scenario would have by default. Rounds
+        # without forwarding or a cloud also try the plan of the scheduler's queueing formula, which is quick
+        # there.
         self._starts = ["expected-m" if model.arrivals.rounds else "queueing"]
         if model.arrivals.rounds and not model.forwards:
             self._starts = list(dict.fromkeys([scheduler_named(model.cpu.sharing).belief, *self._starts]))
@@ -141,7 +147,8 @@ class _Driver:
         times = max(met.revenue_error / _REVENUE_ERROR, met.delay_error / _DELAY_ERROR) ** 2
         if times < _LONGER[0] or needs_python(learner.scenario):
             return learner.again(learned, long, *_FINAL)
-        # A noisy delay is also steep in the load. Passes that did not know how steep would overshoot.
+        # A delay that is noisy also rises steeply with the load. That slope is measured first, since the
+        # iteration would otherwise overshoot.
         learned = learner.probed(replace(learned, met=met), long)
         longer = self._witness(learner.scenario, long=True, times=min(times, _LONGER[1]))
         return learner.again(learned, longer, *_LAST)
@@ -180,7 +187,7 @@ class _Driver:
             best = learner.at(best.prices, start, short, *_FIRST) if moved else start
         if not (moved and self._emulates):
             return self._final(learner, best, long)
-        # To compare the two, beliefs need only be near the truth.
+        # Beliefs need only be roughly right to compare the searched prices with the formula's.
         best, start = (learner.again(each, long, AGREED, _FINAL[1]) for each in (best, start))
         gained, error = gain(*(net_worth(learner, each).sum(axis=1) for each in (best, start)))
         better = gained > error and best.error <= max(AGREED, start.error)
@@ -192,7 +199,9 @@ class _Driver:
         again at their new prices, until none can gain or the refits are used up."""
         learner, short = self._learner(scenario), self._witness(scenario, long=False)
         model = learner.model
-        # The formula's own competition is slow, and is worth it only where its game is the real one.
+        # Solving the competition under the formula is slow, so it is done only if the formula's game
+        # describes the scenario exactly. Otherwise each station starts from the plan that it would make
+        # alone.
         rough = model.arrivals.rounds or model.why_not(Assumption.PLAN, [model.forwarding, model.cloud])
         opening = scenario.with_key("game.stations", "alone") if rough else scenario
         learned = learner.starting_at(*self._by_formula(opening, self._starts[0]), short, *_FIRST)
@@ -202,8 +211,9 @@ class _Driver:
         costs: list[Floats] = []
 
         def answers(sweeps: int, cost: Floats) -> CompetitionEnd:
-            # The payments that a cycle crowds out are a cost to the station. The model's stations set the
-            # margin above that cost, and devices pay both.
+            # One more offloaded cycle makes other tasks be dropped or refused, and their lost payments are a
+            # cost to the station. In the model, stations set their margin above that cost, and devices pay
+            # both.
             game, price = learned.fit.applied(coarse), learner.offer(learned.plans).price
             cost, network = np.minimum(cost, price), game.network
             game = replace(game, network=replace(network, transfer=network.transfer + network.by_entry(cost)))
@@ -223,7 +233,8 @@ class _Driver:
                 content = np.all(standing.gain[:-1] <= rules.tolerance / 4 * np.abs(profit))
                 if content or refit == refits or (witness is short and self._spent()):
                     break
-                # Losses swing with the load, so answers to the latest alone would overshoot.
+                # The lost payments swing with the load. Stations respond to their mean over all refits, since
+                # a response to the latest value would overshoot.
                 answered = answers(_SWEEPS, np.mean(costs, axis=0))
                 prices, turns = answered.price[:-1], turns + answered.sweeps
                 learned = learner.at(np.where(np.isinf(prices), np.nan, prices), learned, witness, *_FINAL)
@@ -283,7 +294,8 @@ class _Driver:
             start = self._by_formula(scenario, self._starts[0])
             learned = self._learned(scenario, start, self._witness(scenario, long=True))
         else:
-            # Prices are set for devices that heed them. What devices believe is what their own policy causes.
+            # Prices are set for devices that follow the threshold policy. The beliefs are then measured under
+            # the scenario's own policy.
             heeding = scenario.with_key("game.policy", "threshold") if self._emulates else scenario
             learned, standing = (
                 self._competing(heeding) if self._model.game.competing else (self._alone(heeding), None)

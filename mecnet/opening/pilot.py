@@ -24,22 +24,28 @@ from mecnet.scenario.model import Scenario
 from mecnet.workload.arrivals import Traffic
 from mecnet.workload.tasks import Tasks
 
-# The long pilot has so many tasks, in no more replications than this. A longer replication is cut short.
+# The long pilot run has about `_TASKS` tasks, in at most `_MOST_REPLICATIONS` replications. A replication of
+# more than `_LONGEST` tasks is cut short.
 _TASKS, _MOST_REPLICATIONS, _LONGEST = 2_000_000, 2000, 1_000_000
-# The short pilot, which the search uses, is so many times smaller, and so is any pilot that needs Python
-# for each task.
+# The short pilot run, which the search for prices uses, is `_SHORT` times smaller than the long one. A pilot
+# that runs Python code for each task is a further `_SLOW` times smaller.
 _SHORT, _SLOW = 20, 8
+# For standard errors, a stream's pilot has at least this many replications, and a pilot's rounds are divided
+# into this many batches.
 _FEWEST_REPLICATIONS, _BATCHES = 4, 16
-# A long pilot that is cut short keeps so many tasks for each device, so that its start and end weigh little.
+# A shortened replication of the long pilot keeps at least this many tasks for each device, so that its start
+# and end have little effect.
 _FEWEST_EACH = 100
-# If its tasks wait for this share of its length, their queue may still be growing, and it is played whole.
+# If the mean delay in a shortened replication exceeds this share of its duration, the queues may still be
+# growing. The pilot is then repeated with replications of full length.
 _UNSETTLED = 0.01
-# A stream's long pilot may end after this share of its tasks, once the standard errors of the revenue and of
-# each station's delay are within these shares.
+# A stream's long pilot may end after the share `_EARLIEST` of its tasks, once the relative standard errors of
+# the revenue and of each station's delay are within the other two values.
 _EARLIEST, _REVENUE_ERROR, _DELAY_ERROR = 0.2, 0.004, 0.008
-# A short pilot learns only from the tasks that are sent. Below this share it grows, by at most this factor.
+# A pilot learns only from offloaded tasks. If their share is below `_LEAST_SENT`, the short pilot is
+# lengthened, by at most the factor `_GROWTH`.
 _LEAST_SENT, _GROWTH = 0.15, 10
-# A route that carried fewer tasks takes its stretch from the routes that share its links.
+# A route that carried fewer tasks than this takes its stretch from the routes that share its links.
 _FEWEST_TRANSFERS = 10
 
 
@@ -48,7 +54,8 @@ class _Thinned(Traffic):
     offer."""
 
     def _thinned(self, tasks: Tasks) -> Tasks:
-        # The low digits of a task's draw for ties have no bearing on the place that it takes.
+        # The low digits of a task's `tie` serve as a further uniform draw, since they have no bearing on
+        # where the task goes.
         return replace(tasks, theta=np.where(tasks.tie * 4096 % 1 < THINNING, -1.0, tasks.theta))
 
     def blocks(self, rounds: range | None = None, *, large: bool = False) -> Iterator[Tasks]:
@@ -88,8 +95,8 @@ def _relative_error(batches: Floats, size: Floats) -> Floats:
 
 
 def _cut_short(scenario: Scenario, longest: float) -> Scenario:
-    """Returns the scenario shortened to at most about `longest` tasks. A trace is also cut at the end of its
-    history."""
+    """Returns the scenario shortened to at most about `longest` tasks. A trace is also cut at
+    `arrivals.history`."""
     end = scenario.duration
     if trace := scenario.trace:
         rows = int(min(int(trace.time.searchsorted(scenario.history)), longest))
@@ -137,13 +144,17 @@ class _Sums:
         links = np.ones(routes.rate.size) * (routing.stretch if routing else 1.0)
         self._stretch = np.append([(plan.stretch, plan.downlink_stretch) for plan in plans], links)
         self.served = np.zeros((3, self._delta.size))
-        """By place and program: tasks, cycles and edge delay."""
+        """Three rows by place and program: the number of tasks served, their total cycles and their total
+        edge delay."""
         self.carried = np.zeros((3, self._stretch.size))
-        """By each cell's uplink and downlink, and then by route: tasks, time spent and time alone."""
+        """Three rows by link: the number of transfers, the total time that they took, and their total time on
+        an idle link. The links are each cell's uplink and downlink, and then the routes."""
         self.counts = np.zeros((3, self.stations))
-        """By station: tasks arisen, sent and paid for."""
+        """Three rows by station: the numbers of tasks that arose in its cell, that were sent to it, and that
+        it was paid for."""
         self.unpaid = np.zeros((2, self.stations))
-        """By station: the cycles that were sent and not paid for, and all that were sent."""
+        """Two rows by station: the cycles that were sent to it and not paid for, and all the cycles that were
+        sent to it."""
         self.revenue, self.asked, self.sent = np.zeros(self.stations * self.programs), 0.0, 0
 
     def _stages(self, tasks: Records) -> Iterator[tuple[Ints, Floats, Floats]]:
@@ -151,7 +162,9 @@ class _Sums:
         took, and their times on an idle link."""
         model, routes = self.setup.model, self.routes
         if model.shared_uplink or model.channels or model.slots:
-            # Devices stretch the time that they foresee, and a crowded cell packs its blocks more tightly.
+            # Devices multiply the stretch by the band time of a lone upload, so that is the time to divide
+            # by. The recorded time would not do on a slotted uplink, where a crowded cell packs its blocks
+            # more tightly.
             alone = model.slots.link.alone(tasks.input, tasks.snr).band if model.slots else tasks.band_time
             yield 2 * tasks.station, alone + tasks.channel_wait, alone
         if model.shared_downlink:
@@ -207,7 +220,8 @@ class _Sums:
 
 
 class PilotRun:
-    """Emulates the scenario in its opening settings under any plans, always with the same tasks.
+    """Emulates the scenario, without its events or its controller, under any plans, always with the same
+    tasks.
 
     Those tasks differ from the ones of the run that then tests the plans. The short pilot and the `long` one
     have different tasks too, so that prices fitted to the first can be judged on the second. `times`
@@ -223,7 +237,8 @@ class PilotRun:
         self._may_grow = not long
         self._most = times * _MOST_REPLICATIONS // (1 if long else _SHORT)
         model = Model(scenario)
-        # Competing stations need the slope of congestion too, which takes the whole pilot.
+        # Competing stations also need the slope of congestion against load. Measuring that takes the whole
+        # pilot, so theirs never ends early.
         self._rounds, self._earliest = (
             model.arrivals.rounds,
             _EARLIEST if long and times == 1 and not model.game.competing else 1,
@@ -296,7 +311,8 @@ class PilotRun:
             self._choose(self._whole)
             return self(plans, routing, thinned=thinned)
         links = _route_stretches(sums.routes, spent[cells:], alone[cells:], transfers[cells:])
-        # Tasks of the warm-up paid too, and are taken to have been spared as much as the others.
+        # The revenue includes the warm-up's tasks, but the delays do not. So the expected minus the measured
+        # delay is scaled up to all the tasks that paid.
         spared *= ratio(sums.counts[2], tasks[:-1].sum(axis=1), 0.0)
         workloads = ratio(cycles, tasks, np.nan)
         return Experience(

@@ -21,8 +21,11 @@ from mecnet.game.theory.schedulers import scheduler_named
 from mecnet.opening.learning import AGREED, Learned, Learner
 from mecnet.ranking import highest_first
 
-# A gain counts if it exceeds this many standard errors, and this share of the revenue.
+# A gain in profit counts only if it exceeds `_ERRORS` standard errors plus the share `_LEAST_GAIN` of the
+# revenue.
 _ERRORS, _LEAST_GAIN = 1.5, 5e-4
+# Upper limits on: the formula's proposals, the sweeps of line searches over all programs, the trials in one
+# line search, and the groups of programs whose prices move together.
 _PROPOSALS, _SWEEPS, _TRIALS_A_LINE, _PROGRAM_GROUPS = 6, 3, 4, 4
 # The first step of a line search, in the logarithm of a price. It halves with each sweep.
 _STEP = 0.16
@@ -57,8 +60,9 @@ def _next_step(steps: Floats, profits: Floats, least: float) -> float | None:
 
 
 class PriceSearch:
-    """Searches for each station's own cache and prices. `learn` tries some prices, starting from a known
-    trial, and returns None once the budget is spent.
+    """Searches for each station's own cache and prices. The function `learn` measures the delays and revenue
+    at some prices, which is one trial, starting from the beliefs of an earlier trial. It returns None once
+    `game.budget` is spent.
 
     Stations with the same market form a group, which has one plan and pools its measurements.
     """
@@ -126,7 +130,8 @@ class PriceSearch:
             market = residual(network, market, cost, 0 * rows, rows, 1 << 14)
         formula = Game(market, scheduler_named(market.sharing).belief)
         expected = formula.scaled(formula.scale).delta(formula.demand.at(plan.offload)) - formula.floor
-        # Where nothing is sold, that may be only because the formula overstates the delays.
+        # If nothing is sold, the reason may be only that the formula overstates the delays, so its congestion
+        # is then scaled far down.
         scale = ratio(plan.delta - formula.floor, expected * plan.offload.any(), 1e-3).clip(1e-9)
         formula = formula.scaled(scale)
         best = plan_of(
@@ -176,7 +181,9 @@ class PriceSearch:
         return self.best_of(base, trials[1:])
 
     def _directions(self, learned: Learned) -> list[Bools]:
-        """Returns the sets of programs whose prices move together: all, and then those of like workloads."""
+        """Returns a mask of programs for each line search, which scales their prices together. The first has
+        all programs. Unless pricing is uniform, the others are groups of programs that sell and have similar
+        workloads."""
         market, sold = self._learner.markets[0], learned.met.revenue.sum(axis=0) > 0
         programs = highest_first(self._learner.scenario.known.workload, market.precedence)
         programs, everything = programs[sold[programs]], [np.ones(sold.size, bool)] * bool(sold.any())
@@ -186,7 +193,8 @@ class PriceSearch:
         return [*everything, *(np.isin(np.arange(sold.size), part) for part in parts)]
 
     def _pruned(self, best: Learned) -> Learned:
-        """Tries the caches without the programs that earn less than they cost."""
+        """Tries removing from the caches the programs that earn less than they cost. Returns the trial
+        `best`, with the removals that raised the profit."""
         costs = np.array([market.cost for market in self._learner.markets])
         losing = (self._pooled((best.met.revenue - costs).T) < 0).T[self._group] & ~np.isnan(best.prices)
         trial = self._recaches and losing.any() and self._learn(np.where(losing, np.nan, best.prices), best)

@@ -75,8 +75,8 @@ def plan_under(
     belief: str,
     prices: list[Floats] | None = None,
 ) -> Setup:
-    """Plans a scenario under any belief. If each station's `prices` are given, it finds only the devices'
-    equilibrium at them."""
+    """Plans a scenario under the named belief, in place of its own `game.belief`. If each station's `prices`
+    are given, it finds only the devices' equilibrium at those prices."""
     believing, model = scenario.with_key("game.belief", belief), Model(scenario)
     formula, measured = belief_named(belief)
     by_formula = scenario.with_key("game.belief", formula.title)
