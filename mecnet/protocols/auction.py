@@ -1,4 +1,4 @@
-"""A second-price auction: tasks bid for a station's free places, and winners pay the highest losing bid.
+"""A second-price auction: tasks bid for a station's free capacity, and winners pay the highest losing bid.
 
 Try it: mecnet compare flash-crowd --protocol auction --set protocol.loss=0
 """
@@ -12,7 +12,8 @@ from mecnet import StationNode, TaskNode
 
 @dataclass
 class Auction:
-    """A task that the scenario's policy sends to a station bids what it would gain there at the posted price.
+    """A task that the scenario's policy sends to a station bids the seconds that it would gain there at the
+    posted price.
 
     Winners pay that price plus the highest losing bid, so no task gains by bidding otherwise. With room for
     all, nobody pays more. Losers run on their devices.

@@ -10,7 +10,8 @@ from simpy.events import ProcessGenerator
 from mecnet import DeviceNode, StationNode, TaskNode
 
 Loads = dict[str, tuple[float, int]]
-"""By station: when its load was read, and that load."""
+"""By station's name: the time at which its load (the tasks admitted and not yet computed) was read, and that
+load."""
 
 
 @dataclass
@@ -20,11 +21,11 @@ class Gossip:
     Attributes:
         period: Seconds between a station's reports, to its own devices and to other stations.
         fanout: How many random neighbours get each report.
-        choices: A task takes the least loaded of so many random stations. If it looks at all of them and
+        choices: A task takes the least loaded of this many random stations. If it looks at all of them and
             the loads are old, every task runs to the same one, which is worse than choosing at random.
         bits: The size of one station's entry in a report.
 
-    The metric `age` is how old, in seconds, the load was by which a task chose its station.
+    The metric `age` is the age in seconds of the reported load of the station that a task chose.
     """
 
     period: float = 0.5

@@ -13,7 +13,8 @@ from mecnet import TaskNode
 
 
 def fork_and_join() -> nx.DiGraph:
-    """The device shrinks the input, two stages work on it side by side, and a last joins their results."""
+    """Returns the default graph. A first stage shrinks the input on the device, two stages then work on it in
+    parallel, and a last stage joins their results."""
     graph = nx.DiGraph()
     graph.add_node("prepare", work=1, local=True)
     graph.add_nodes_from(["left", "right"], work=4)
@@ -28,7 +29,7 @@ class TaskGraph:
 
     Args:
         graph: A node's `work` is its weight in the task's cycles, and `local=True` keeps it on the device.
-            An edge's `data` is a multiple of the task's input. It is sent only if its ends run apart.
+            An edge's `data` is a multiple of the task's input. It is sent only between different places.
         data: Multiplies the data of every edge.
     """
 
@@ -63,5 +64,6 @@ class TaskGraph:
         yield task.run("local", share)
 
     def _crossing(self, edges: dict[Hashable, dict[str, float]]) -> float:
-        """The data on those of a stage's edges whose other end is on the device."""
+        """Returns the data that crosses the radio on these edges of an offloaded stage, as a multiple of the
+        task's input. Only edges whose other stage runs on the device count."""
         return self.data * sum(edge.get("data", 0) for other, edge in edges.items() if other in self._pinned)

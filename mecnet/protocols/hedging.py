@@ -12,7 +12,8 @@ from mecnet import TaskNode
 
 @dataclass
 class Hedging:
-    """The scenario's policy places the first copy. The second runs where it costs least of the rest.
+    """The scenario's policy places the first copy. The second runs at the cheapest other place, counting time
+    and price, which may be the device.
 
     Attributes:
         delay: Seconds before the second copy starts. By default, twice what the first is expected to take.
@@ -61,7 +62,8 @@ class Hedging:
 
 
 def expected_times(task: TaskNode) -> dict[str, float]:
-    """How long the task is expected to take from now, on its device and at each place that offers it."""
+    """How long the task is expected to take from now, on its device and at each place that offers its
+    program. The result is in seconds, by place."""
     radio = task.transmitter_wait + task.upload_time + task.download_time
     remote = {o.name: radio + o.transfer_time + o.delta * task.workload for o in task.options}
     return {"local": task.device_wait + task.local_time} | remote

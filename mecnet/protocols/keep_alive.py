@@ -11,7 +11,8 @@ from simpy.events import ProcessGenerator
 from mecnet import Address, StationNode, TaskNode
 
 Held = dict[str, float]
-"""By program that a station holds: when it was last asked for, or infinity while it is being installed."""
+"""For each program that a station holds: the time at which it was last asked for, or infinity while it is
+being installed."""
 
 
 @dataclass
@@ -64,7 +65,8 @@ class KeepAlive:
     def _keep(
         self, station: StationNode, held: Held, program: str, price: float, asker: Address | None = None
     ) -> ProcessGenerator:
-        """Tells the asker once the program is ready, and evicts it if nobody asks again in time."""
+        """Installs a program if need be, and tells the task `asker` once it is ready. Evicts the program if
+        nobody asks for it again within `keep` seconds."""
         yield station.install(program, price)
         if asker is not None:
             station.send(asker, True)
@@ -75,7 +77,8 @@ class KeepAlive:
             station.evict(program)
 
     def _make_room(self, station: StationNode, held: Held, program: str) -> bool:
-        """Evicts until the program fits. If it would not fit beside those in demand, evicts nothing."""
+        """Evicts the least recently used programs until `program` fits, and returns True. If it would not fit
+        beside the programs that were used in the last `idle` seconds, evicts nothing and returns False."""
         size = {name: view.size for name, view in station.programs.items()}
         in_demand = [name for name in held if held[name] > station.elapsed - self.idle]
         if size[program] + sum(size[name] for name in in_demand) > station.storage:

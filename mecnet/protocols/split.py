@@ -12,11 +12,12 @@ from mecnet import TaskNode
 
 @dataclass
 class Split:
-    """Sends the share at which both parts are expected to end at once, if that is worth its price.
+    """Offloads a share of each task and runs the rest on the device, so that both parts are expected to end
+    at the same time. Nothing is offloaded if the price exceeds the time saved.
 
-    The other place is the one that the scenario's policy picks, or else the nearest. It announces the delay
-    that it expects of whole tasks. Split tasks load it differently, so the devices learn the factor by which
-    their parts really take longer there.
+    The other place is the one that the scenario's policy picks, or else the nearest. The δ that this place
+    announces assumes whole tasks. Split tasks load the place differently, so the devices learn the factor by
+    which their parts really take longer there.
 
     Attributes:
         learning_rate: How far each part moves that factor. At 0, devices believe what is announced.
@@ -30,13 +31,15 @@ class Split:
     def task(self, task: TaskNode) -> ProcessGenerator:
         chosen, options = task.choose(), task.options
         option = min(options, key=lambda option: option.name != chosen, default=None)
-        # Each share that is sent saves that share of the local time, so a price is worth all or nothing.
+        # The time saved and the payment are both proportional to the share that is sent, so either every
+        # share is worth its price or none is.
         if option is None or option.price * task.workload >= task.local_time:
             task.record("share", 0)
             yield task.run("local")
             return
 
-        # A share x takes fixed + x·factor·whole there, and the rest takes alone − x·local_time here.
+        # A share x takes fixed + x·factor·whole at the other place, and the rest takes alone − x·local_time
+        # on the device.
         place, factor = option.name, self._factors.setdefault(option.name, 1.0)
         fixed = task.transmitter_wait + option.transfer_time
         whole = task.upload_time + option.delta * task.workload + task.download_time
