@@ -1,8 +1,8 @@
 """A station's side of the protocol: it announces its offers, every period or else whenever they change.
 
-Only changes are passed to the data plane, which works out from them what a device last heard. A device is
-taken to have listened to every station all along, so one that changes cell knows as much as one that was
-always there.
+Only changes are passed to the engine, which works out from them what a device last heard. A device is taken
+to have listened to every station all along, so one that changes cell knows as much as one that was always
+there.
 """
 
 import math
@@ -18,6 +18,7 @@ from mecnet.engines.plane import Announcement, DataPlane
 from mecnet.model.mechanisms.stations import Signalling
 from mecnet.model.setup import Message
 
+# The most pairs of an announcement and a device that are examined at once, to limit memory.
 _AT_ONCE = 1 << 20
 
 
@@ -41,7 +42,8 @@ class Announcer:
             since = last_due(math.nextafter(now, -math.inf), period, 0.0) + 1
             sent, silent = since * period, not station.up
         else:
-            # A change always gets through, so that the defaults are the ideal channel.
+            # Without a period, a change is announced even by a station that is down. The default settings
+            # then behave like an ideal channel.
             since, sent, silent = len(changes), now, False
             self._uncounted.append((now, since, station.number))
         changes.append(
@@ -105,7 +107,8 @@ class Announcer:
 
 
 def _order(message: Message) -> tuple[float, bool, str, int]:
-    """Sorts messages by time. At one instant the stations' come first, and the tasks' keep their order."""
+    """Sorts messages by time. At one instant, the stations' announcements come first, and the messages about
+    tasks keep their order."""
     if message.program < 0:
         return message.time, False, message.event, message.station
     return message.time, True, "", 0

@@ -29,7 +29,8 @@ def fair_rates(flow: Ints, link: Ints, capacity: Floats) -> Floats:
 
 
 class Backhaul:
-    """Carries stations' downloads of programs. A station has one at a time, so flows are numbered by station.
+    """Carries stations' downloads of programs. A station has one download at a time, so flows are numbered by
+    station.
 
     If tasks or a protocol's messages cross the links too, the engine divides the links' capacity instead.
     """

@@ -1,5 +1,5 @@
-"""Predicts the prices, hit ratios and installation costs of stations that install a program when a task
-misses it."""
+"""Predicts the prices, hit ratios and installation costs of stations that install a program when a task finds
+it missing (`controller.on_miss`)."""
 
 from functools import lru_cache
 from typing import NamedTuple
@@ -15,7 +15,8 @@ from mecnet.model.setup import Setup
 from mecnet.planning.evictions import Eviction, eviction_of
 from mecnet.planning.price_lists import installation_times, installing, long_run, price_list
 
-# A station installs one program at a time. Busier than this, the queue of them decides what it holds.
+# A station installs one program at a time. If it would be installing for more than this share of the time,
+# the queue of installations decides what it holds, and no hit ratio is predicted.
 _BUSY = 0.5
 _BIAS = 0.005
 """A predicted hit ratio is labelled exact only if the opening cache shifts it by at most this much."""
@@ -60,9 +61,10 @@ def _opening_bias(setup: Setup, station: int, held: Floats, rate: Floats, orders
     """Estimates the largest error in any program's measured hit ratio that comes from the initial contents of
     the cache, which the long-run prediction ignores.
 
-    `held` is each program's long-run probability of being cached. The initial difference from it is taken to
-    decay exponentially, at the program's task `rate` or at the rate at which misses replace the cache,
-    whichever is higher. The difference is averaged over the time after the warm-up.
+    `held` is each program's long-run probability of being cached, and `orders` its installations a second.
+    The initial difference from `held` is taken to decay exponentially, at the program's task `rate` or at the
+    rate at which misses replace the cache, whichever is higher. The difference is averaged over the time
+    after the warm-up.
     """
     scenario, control = setup.scenario, setup.model.control
     opening = setup.plans[station].cached & (not (control and control.start_empty))

@@ -27,9 +27,9 @@ from mecnet.planning.evictions import eviction_of
 from mecnet.planning.network import rules_of
 from mecnet.planning.price_lists import installation_times, price_list
 
-# How often in a period the tasks at the CPU are counted, in a closed stream.
+# In a closed stream, the tasks at the CPU are counted this many times in each `controller.period`.
 _LOOKS = 8
-# A limited cloud's δ must move by this share before a station plans again for it.
+# The δ of a cloud with limited cores must change by this share before a station plans again because of it.
 _SAME_CLOUD = 0.01
 
 
@@ -44,8 +44,9 @@ def start_controls(plane: DataPlane, stations: list[Station]) -> dict[int, "Revi
 class Reviewer:
     """Runs one station's controller. `network` is None unless tasks have other places to go.
 
-    If `defers` is set, a user's controller is not called. Its view of the station is left in `undecided`, and
-    the code that steps the clock must pass the prices to `charge` before the next step.
+    If `defers` is set, a user's controller is not called. The view of the station that the controller would
+    get is left in `undecided`, and the code that steps the clock must pass the prices to `charge` before the
+    next step.
     """
 
     def __init__(self, clock: Clock, setup: Setup, station: Station, network: StationNetwork | None) -> None:
@@ -55,7 +56,8 @@ class Reviewer:
         self._scenario, self._model, self._control = setup.scenario, setup.model, control
         self._period, self._belief = control.period or math.inf, belief_of(setup.model)
         self._times = installation_times(setup.scenario, number)
-        # The demand and the CPU as they were last seen to be, and as they were when it last set its offers.
+        # `_market` has the station's latest estimate of its demand, and its CPU speed. `_answered` is the
+        # market for which the station last set its offers.
         self._market = self._answered = setup.markets[number]
         self._plan, self._prices = setup.plans[number], setup.plans[number].price
         self._cloud_delta = setup.routing.cloud_delta if setup.routing else np.zeros(0)
@@ -219,7 +221,8 @@ class Reviewer:
         there is one."""
         model, station, score = self._model, self._station, SCORES.get(self._control.kind)
         held, waits = among(station.wanted, self._market), self._waits()
-        # The opening plan of a solver that is not certified can be bettered at once.
+        # Unless `game.solver` is `certified`, the opening plan may not be optimal, so it is solved again even
+        # if nothing has changed.
         beatable = model.game.solver != "certified" and known is self._setup.plans[station.number]
         if known and not (score or beatable) and np.array_equal(held, known.cached):
             return known

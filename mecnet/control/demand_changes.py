@@ -8,9 +8,11 @@ import numpy as np
 from mecnet.arrays import Floats
 from mecnet.game.numeric import ratio
 
-# The share of a rate by which it must move at least to count as another.
+# The least relative error that an estimated rate is taken to have, so that a smaller move never counts as a
+# change.
 _FINEST = 0.01
-# The standard errors by which one program's rate must move if the total does not. There may be many.
+# If the total rate has not moved, one program's rate must move by this many standard errors to count as
+# changed. It is more than the total needs, since there may be many programs.
 _ONE_PROGRAM = 2.0
 
 
@@ -68,7 +70,8 @@ class SteadyRates:
         now, first = self._period, min(self._marks)
         if test:
             first = self._last_change(first)
-        # The window that showed a change may begin before it, so it goes once twice as much has followed.
+        # The window that revealed a change may include counts from before the change. It is therefore
+        # discarded once twice its length has passed since.
         if now - self._noticed >= 2 * (self._noticed - first) > 0:
             first = self._noticed
         self._marks = {

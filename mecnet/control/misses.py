@@ -24,7 +24,8 @@ class Loader:
     ) -> None:
         self._station, self._size, self._room = station, market.size, market.room
         self._rule = rule(market.size, market.cost + times, memory or math.inf)
-        # Only programs that were never wanted tie under a rule, and of those the least popular goes first.
+        # Under an eviction rule, only programs that no task has asked for can tie. Of those, the least
+        # popular is evicted first.
         self._rank = np.argsort(highest_first(market.popularity, market.precedence)[::-1])
         self._offers: Offers = {}
 

@@ -116,11 +116,12 @@ class StationNetwork:
         self.stations = stations
         self.announced = _opening(self._setup)
         self.markets = list(self._setup.markets)
-        """As each station's controller estimates them."""
+        """Each station's market, as its controller last estimated it."""
         self.loaders: dict[int, Callable[[Plan], None]] = {}
-        """By station that installs programs at a miss: what takes its new price list."""
+        """For each station that installs a program when a task misses it, the function to call with the
+        station's new price list."""
         self.watchers: list[Callable[[], None]] = []
-        """Called just before `announced` changes."""
+        """Functions that are called just before `announced`, the markets and offers in force, changes."""
         self._prices, self._ties = self.announced.prices.copy(), self.announced.ties.copy()
         self._outlook = -1.0, self.announced
         self._due = self._active = False
@@ -171,7 +172,8 @@ class StationNetwork:
             markets.append(market if station.up else replace(market, devices=0))
             if not station.up:
                 prices[station.number] = np.nan
-        # The opening equilibrium also stands while the opening programs are installed, as with no controller.
+        # The opening equilibrium holds even while the opening programs are still being installed, as it does
+        # without a controller.
         if Situation(setup, tuple(markets), prices, self._ties) == opening:
             return opening
         for station in self.stations:

@@ -25,7 +25,7 @@ class DeviceNode(Node):
     """A device, as `device(self, device)` gets it. Its attributes always show the present state.
 
     Attributes:
-        number: As `task.device` and `job.device` give it.
+        number: The device's number, as in `task.device` and `job.device`.
 
     >>> import mecnet
     >>> class Roll:
@@ -39,6 +39,7 @@ class DeviceNode(Node):
     hello 0
     """
 
+    # The most unread messages that the device's mailbox holds.
     _room = 1000
 
     def __init__(self, post: Post, plane: SimpyPlane, number: int) -> None:
@@ -97,8 +98,8 @@ class StationNode(Node):
 
     Attributes:
         name, storage, cores: Its name, its room for programs, and its number of cores.
-        programs: A `ProgramView` of each, by name. `requests` and `misses` count from the start of the
-            replication, and `rate` is their sum over the time since.
+        programs: A `ProgramView` of each program, by name. `requests` and `misses` count from the start of
+            the replication, and `rate` is their sum divided by the seconds since then.
 
     >>> import mecnet
     >>> class Closing:
@@ -124,16 +125,18 @@ class StationNode(Node):
         self._plane, self._station, self._numbers, self._listen = plane, station, numbers, listen
         self._catalogue = plane.equipment.scenario.catalogue
         self._heard: defaultdict[tuple[int, bool], int] = defaultdict(int)
-        """By program, and by whether they were requests: how many tasks the station has heard of."""
+        """The number of tasks that the station has heard of, by program and by kind: True for requests to
+        offload, and False for misses."""
         self._last_seen: dict[int, tuple[float, float]] = {}
-        """By program: the time, and the clock's epoch then."""
+        """For each program, when the station last heard of one of its tasks: the clock's time, and the
+        emulated seconds of all earlier rounds."""
         self._awaited: dict[int, Event] = {}
         station.on_sightings = self._count
         station.on_publish = self._tell_installed
 
     @property
     def time(self) -> float:
-        """The same as `env.now`."""
+        """The emulated time in seconds, which is `env.now`. It restarts at 0 in each round."""
         return self.env.now
 
     @property
@@ -175,7 +178,7 @@ class StationNode(Node):
         return tuple(names[place] for place in places if place < len(names))
 
     def broadcast(self, body: Any, bits: float = 0) -> None:
-        """Sends a copy of `body` to every device in its cell, in one transmission."""
+        """Sends a copy of `body` to every device in the station's cell, in one transmission."""
         self._post.broadcast(self, self._station.number, body, amount(bits, "broadcast: bits"))
 
     def install(self, program: str, price: float) -> Event:

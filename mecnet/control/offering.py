@@ -1,4 +1,4 @@
-"""Puts a station's prices on offer, with the δ that suits the programs that are installed so far."""
+"""Turns a station's prices into offers, whose δ is worked out for the programs that are installed so far."""
 
 from collections.abc import Callable, Iterable
 

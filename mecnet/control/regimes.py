@@ -85,7 +85,8 @@ def _after(setup: Setup, station: int, regime: Regime, changes: list[Change]) ->
 
 
 def _changed(setup: Setup, station: int, market: Market, change: Change) -> Market:
-    """Returns a station's market after a change. Its share of the network's demand stays the same."""
+    """Returns a station's market after a change. The station's share of the network's demand stays the
+    same."""
     scenario, opening = setup.scenario, setup.markets[station]
     phase = [phase for phase in scenario.phases() if phase.start <= change.at][-1]
     if change.what == "cpu":

@@ -30,7 +30,7 @@ def _replan(clock: Clock, setup: Setup, stations: list[Station], times: list[flo
     for time in times:
         if time >= scenario.duration:
             return
-        # Twice, so as to come after the event's own changes.
+        # Waiting twice for the same instant puts this process after the one that applies the event's changes.
         yield clock.at(time, STATIONS)
         yield clock.at(time, STATIONS)
         for station, regime in zip(stations, regimes_at(setup, time), strict=True):

@@ -36,17 +36,19 @@ class Station:
         self.awaited: list[int] = []
         """The programs that are wanted and not installed, in the order of `wanted`."""
         self._leaving: set[int] = set()
-        """Those that are installed and not wanted."""
+        """The programs that are installed but no longer wanted. Each is evicted once its tasks are done."""
         self.on_change: Callable[[], None] | None = None
         self.on_install: Callable[[], None] | None = None
         self.on_miss: Callable[[], None] | None = None
         self.on_publish: Callable[[], None] | None = None
         self.on_sightings: Callable[[HeardTasks], None] | None = None
         self.watchers: list[Callable[[], None]] = []
-        """Called just before `offers` and `on_air` change."""
+        """Functions that are called just before `offers` and `on_air` change. `on_air` is the value that `up`
+        had when the offers were last published."""
         self.on_air = True
         self.loading: tuple[int, float] | None = None
-        """The program that it is downloading or installing, and since when."""
+        """The program that the station is downloading or installing and the time at which that began, or
+        None."""
         self._plane, self._clock, self._journal = plane, plane.clock, plane.journal
         self._catalogue, self._backhaul = scenario.catalogue, backhaul
         self.installing = False
@@ -58,7 +60,8 @@ class Station:
         self.order(first)
 
     def preinstall(self, programs: Iterable[int]) -> None:
-        """Installs the opening programs in no time, unless `station.preinstalled` is false."""
+        """Installs these programs instantly and pays for them, as at the start of a run. It does nothing if
+        `station.preinstalled` is false."""
         if self._preinstalled:
             self._pay(new := {*programs} - self.installed)
             self.installed |= new

@@ -17,7 +17,7 @@ from mecnet.game.numeric import ratio
 from mecnet.game.solve import price_cache, solve
 from mecnet.model.model import Model
 
-# How often a review fills the room of programs that turn out not to sell.
+# The most times that one review drops the programs that would not earn their cost, and fills the cache again.
 _REFILLS = 3
 
 SCORES: dict[str, Callable[[DemandEstimate], Floats]] = {

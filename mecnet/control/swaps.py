@@ -23,7 +23,7 @@ class Waits:
     times: Floats
     """The time that each program's own download and installation would take."""
     pending: Bools
-    """The programs that are not installed."""
+    """A mask of the programs that are not installed."""
 
     def shares(self, cached: Bools) -> Floats:
         """Returns the share of the planning horizon for which each program would be on offer, if the `cached`
@@ -93,7 +93,8 @@ def best_in_time(
 
     def charged(shares: Floats) -> Plan:
         lost = np.where(shares > 0, likely * (1 - shares), 2 * ceiling)
-        # A solver that goes by popularity ignores costs, so a program that would come too late does not fit.
+        # A solver that goes by popularity ignores costs. So a program that would be ready too late is also
+        # given a size that does not fit.
         size = np.where((shares > 0) | np.isinf(market.room), market.size, 2 * market.room + 1)
         return plan(replace(market, cost=market.cost + lost, size=size))
 

@@ -1,4 +1,4 @@
-"""One replication: the control plane's processes, above the data plane of either engine."""
+"""One replication: the stations' processes, and the engine that carries their tasks (the data plane)."""
 
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
@@ -79,15 +79,15 @@ class World:
         self.controls = start_controls(self.plane, self.stations)
         self.journal.controllers += [one.custom.controller for one in self.controls.values() if one.custom]
         self._own_plane = self.plane if isinstance(self.plane, SimpyPlane) and self.plane.post else None
-        """The plane, if it runs a user's protocol."""
+        """The engine's data plane if it runs a user's protocol, and otherwise None."""
         self._opening_costs: list[float] = []
         self._costs: list[float] = []
         if not self._arrivals.rounds:
             self._start_nodes()
 
     def records(self, rounds: range | None = None) -> Iterator[Records]:
-        """Runs the replication, and yields its records in blocks, in order of arrival. The journal's messages
-        are in order of time whenever a block is yielded."""
+        """Runs the replication, and yields its records in blocks, in order of arrival. The messages in
+        `journal`, the replication's log, are in order of time whenever a block is yielded."""
         if self._arrivals.rounds:
             yield from self._rounds(rounds)
             return
@@ -105,9 +105,9 @@ class World:
     def _rounds(self, rounds: range | None) -> Iterator[Records]:
         """Plays rounds and yields their records.
 
-        Afterwards the journal has each station's cost of programs per round. The opening programs are charged
-        in full to every round. Programs that a user's protocol installs later have their cost spread over the
-        rounds played so far.
+        Afterwards `journal`, the replication's log, has each station's cost of programs per round. The
+        opening programs are charged in full to every round. Programs that a user's protocol installs later
+        have their cost spread over the rounds played so far.
         """
         costs = self.journal.acquisitions
         if not self._opening_costs:
