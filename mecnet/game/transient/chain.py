@@ -16,6 +16,7 @@ PROBES = np.array([1 / 8, 0.35, 1, 3, 8])
 """The mean sizes of the probes: test tasks, of exponential size, whose queueing delays the chain works
 out."""
 
+# The coefficient γ of the two-stage implicit Runge-Kutta method in `_step`.
 _GAMMA = 1 - 0.5**0.5
 Vector = NDArray[Any]
 
@@ -55,7 +56,7 @@ def solve(duration: Floats, offered: Vector, gate: Floats, speedup: Speedup) -> 
     these durations.
 
     `offered` is each cell's expected number of tasks, of which the share `gate[cell, n]` joins when n tasks
-    are present.
+    are present. `speedup` gives the CPU's total speed with n tasks.
     """
     count, steps = np.arange(gate.shape[1]), _GAMMA * duration
     rising = -_GAMMA * offered[:, None] * gate * (count < count[-1]) + 0j
@@ -65,8 +66,9 @@ def solve(duration: Floats, offered: Vector, gate: Floats, speedup: Speedup) -> 
         state, chances[cell] = _step(state, _solver(rise[:-1], 1 - rise - fall, fall[1:]), 0.0)
     chances *= gate
 
-    # Backwards in time: the wait still to come for a probe that has `count` others with it. The probes'
-    # chains are laid end to end, as nothing leaves one at either end.
+    # Solves backwards in time for the queueing delay still ahead of a probe (test task) that shares the CPU
+    # with `count` others. All the probes' chains form one tridiagonal system, since no transition leads past
+    # either end of a chain.
     speed = 1 / speedup.slowdown(count + 1) + 0j
     leaving, lag = np.tile(count * speed, len(PROBES)), np.tile(1 - speed, len(PROBES))
     ending = leaving + np.outer(1 / PROBES, speed).ravel()

@@ -1,8 +1,8 @@
-"""Queueing delays of uploads that wait for one of a few channels, and at the CPU that they reach next. It
-also covers a round under a limit on concurrency.
+"""Queueing delays of uploads that wait for one of a few channels, and at the CPU that they reach next. The
+module also covers a round in which the CPU runs only a limited number of tasks at once.
 
-Channels space the tasks out, so that they are far from the independent arrivals of a mean field. Both queues
-are therefore simulated by their recursion, over a fixed sample of the prior's tasks.
+Channels space the tasks out, so arrivals at the CPU are far from independent, as the mean-field model would
+need. Both queues are therefore simulated task by task, over a fixed sample of the prior's tasks.
 """
 
 from functools import lru_cache
@@ -17,11 +17,12 @@ from mecnet.game.transient.recursion import serve
 from mecnet.ranking import highest_first
 from mecnet.speedup import Speedup
 
-# The sample has this many tasks for each of `Uploads.points`.
+# The number of tasks simulated is this many times `Uploads.points`.
 _TASKS_A_POINT = 16
-# Periodic devices get new phases after so many periods, so that the sample covers many sets of phases.
+# Periodic devices get new phases after this many periods, so that the sample covers many sets of phases.
 _PERIODS = 32
-# With many devices the sample grows to cover at least so many rounds, up to so many tasks.
+# With many devices, the sample grows to cover `_FEWEST_ROUNDS` rounds or periods, but not beyond
+# `_MOST_TASKS` tasks.
 _FEWEST_ROUNDS, _MOST_TASKS = 16, 1 << 20
 
 
@@ -38,7 +39,7 @@ class ChannelWaits(NamedTuple):
 
 @lru_cache(maxsize=8)
 def _uniforms(purpose: int, count: int) -> Floats:
-    """Evenly spaced values between 0 and 1, in a fixed random order."""
+    """Returns `count` evenly spaced values between 0 and 1, in a random order that `purpose` seeds."""
     return (np.random.default_rng(purpose).permutation(count) + 0.5) / count
 
 
@@ -50,7 +51,9 @@ def _served(arrival: Floats, work: Floats, follower: Ints, speedup: Speedup) -> 
 
 
 def _arrivals(market: Market, offload: Floats, rate: float, count: int) -> tuple[Ints, Floats, Ints, Floats]:
-    """Returns the offloaded tasks' programs, ranks by θ from 0 to 1, devices, and times or round numbers."""
+    """Draws a sample of offloaded tasks, in order of arrival. Returns four arrays: each task's program, its
+    rank by θ within that program (0 for the highest, up to 1), its device, and its arrival time or round
+    number."""
     process, devices = market.process, market.devices
     order = highest_first(market.popularity * (1 + market.workload), market.precedence)
     ticking = isinstance(process, Rounds | Periodic)
@@ -88,7 +91,8 @@ def _follow(market: Market, shares: bytes, workloads: bytes, rate: float) -> Cha
     for j in np.unique(program).tolist():
         sample, here = uploads.sample(j), program == j
         rows = sample.by_theta[(rank[here] * sample.theta.size).astype(np.int64)]
-        # Scaled to the known means, since near a load of 1 a small error in those is a large one in a wait.
+        # The sampled times are scaled to their known means. Near a load of 1, a small error in a mean would
+        # be a large error in the waits.
         for column, drawn, mean in (
             (upload, np.nan_to_num(sample.band_time[rows], posinf=0.0), alone[j]),
             (work, sample.workload[rows], workload[j] / market.cpu),

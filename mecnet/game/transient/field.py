@@ -2,7 +2,8 @@
 present.
 
 The clock reads the work that a task present all along would have received. A task that joins at the reading v
-leaves at v plus its work. Time is cut into cells, and within a cell tasks join evenly by this clock.
+leaves at v plus its work. Time is cut into intervals (cells), and within a cell tasks join at a constant rate
+by this clock.
 """
 
 from dataclasses import dataclass
@@ -134,6 +135,7 @@ class Field:
 
 
 def waits_together(sizes: Floats, tasks: Floats, sharing: Sharing) -> Floats:
-    """Returns the exact queueing delay of a task of each size, if all tasks start together."""
+    """Returns the exact queueing delay of a task of each of the rising `sizes`, if all tasks start together.
+    `tasks` has the expected number of other tasks of each size."""
     larger = tasks[:0:-1].cumsum()[::-1]
     return np.append(0.0, ((sharing.slowdown(larger) - 1) * np.diff(sizes)).cumsum())

@@ -7,15 +7,19 @@ import numpy as np
 
 from mecnet.arrays import Floats, Ints, stable_order
 
+# About how many task sizes the grid has.
 _SIZES = 32
+# The most long gaps between arrivals that get cells of their own.
 _MOST_GAPS = 8
-# A queue drains fastest just after tasks stop joining, so that is where a gap is cut most finely.
+# Where a long gap between arrivals is cut, as shares of its length. A queue drains fastest just after tasks
+# stop joining, so the cuts are closest there.
 _GAP_CUTS = np.array([0, 1 / 64, 1 / 16, 0.15, 0.3, 0.5, 0.75, 1])
 
 
 class TimeCells(NamedTuple):
     """A round cut into intervals (cells) of time, with each task assigned to its cell. A task on the border
-    of two cells has a piece in each."""
+    of two cells has a piece in each. `duration` has an entry for each cell, and the other arrays have one for
+    each piece."""
 
     duration: Floats
     task: Ints
@@ -30,8 +34,8 @@ def cut(joining: Floats, turn: Floats, mass: Floats, count: int) -> TimeCells:
     start and the end, where the arrival rate changes most.
 
     A long gap between arrivals gets empty cells, since the model spreads a cell's tasks over its whole
-    length. Simultaneous tasks may fill several cells. They are sorted by `turn`, so that each of those cells
-    gets an even mix of programs, in whatever order the programs are listed.
+    length. Simultaneous tasks may fill several cells. They are sorted by `turn`, a random rank, so that each
+    of those cells gets an even mix of programs, in whatever order the programs are listed.
     """
     order = stable_order(joining)
     if not np.diff(joining[order]).all():
@@ -57,7 +61,8 @@ def cut(joining: Floats, turn: Floats, mass: Floats, count: int) -> TimeCells:
 
 
 def sizes_of(work: Floats) -> Floats:
-    """Returns a rising grid of sizes from 0 that spans the workloads. If they are few, they are the grid."""
+    """Returns a rising grid of sizes from 0 that spans the workloads. If there are few distinct workloads,
+    the grid is 0 and those workloads."""
     distinct = np.unique(work[work > 0])
     if len(distinct) <= _SIZES:
         return np.append(0.0, distinct)

@@ -41,9 +41,9 @@ def serve(
     """Simulates a first-come-first-served queue in front of `places` slots that share a processor. Writes
     when each task joins, starts and ends to the first three rows of `times`.
 
-    `arrival` must rise. A task's `follower`, or -1, joins only once the task has ended. `crowding` has the
-    time that a unit of work takes with each number of tasks in service. The last row of `times` and the three
-    `rows`, which must be 0, are working space.
+    `arrival` must rise. `follower[i]` is a later task that may join only once task i has ended, or -1 if
+    there is none. `crowding` has the time that a unit of work takes with each number of tasks in service. The
+    last row of `times` and the three `rows`, which must be 0, are working space.
     """
     joined, start, end, finish_tag = times[0], times[1], times[2], times[3]
     line, heap, held_back = rows[0], rows[1], rows[2]

@@ -15,7 +15,8 @@ def slowdowns(tasks: Offloaded, sharing: Sharing, cells: int) -> Floats:
     round is cut into about `cells` intervals of time."""
     unit = tasks.weight @ tasks.work / tasks.weight.sum()
     work, programs = tasks.work / unit, tasks.program[-1] + 1
-    # The grid follows the tasks, their work, and each program however rare it is.
+    # These weights decide where the round is cut. They count the tasks, their work, and each program equally,
+    # so that a rare program is resolved too.
     mass = tasks.weight * (1 + work) / tasks.weight.sum() + tasks.share / programs
     duration, task, cell, part = cut(tasks.joining / unit, tasks.turn, mass, cells)
     sizes, work = sizes_of(work), work[task]

@@ -9,8 +9,12 @@ import numpy as np
 from mecnet.arrays import Bools, Floats, Ints, stable_order
 from mecnet.game.theory.slots import SlotTimes
 
+# Multiples of this number, modulo 1, are spread evenly between 0 and 1.
 GOLDEN = (5**0.5 - 1) / 2
+# The fewest sampled tasks that represent one program's offloaded tasks.
 _FEWEST_POINTS = 32
+# The weights in `TaskSample.top` taper over this fraction of the offloaded share, on each side of the
+# threshold.
 _BLUR = 0.03
 
 
@@ -28,8 +32,8 @@ class TaskSample:
     bits: Floats | None = None
     """Each task's input and output bits together."""
     band: Floats | None = None
-    """The part of each upload time during which it holds a transmitter, a channel and the band. None means
-    all of it."""
+    """The part of each upload time during which the upload occupies a transmitter, a channel and the band.
+    None means all of it."""
 
     @property
     def band_time(self) -> Floats:
@@ -132,8 +136,9 @@ def ends_on_a_band(upload: Floats, weight: Floats, sharers: int) -> Floats:
     one."""
     if not (sharers and (others := float(weight.sum()))):
         return upload
-    # The band is processor sharing from a common start: each other upload adds the shorter of the two.
-    # What counts is how far apart two tasks join, and only the other M - 2 devices add to that.
+    # The band is shared like a processor, from a common start, so each other upload delays an upload by the
+    # shorter of their two lone times. What matters is how far apart two tasks reach the CPU, and only the
+    # other `sharers` - 2 devices add to that.
     order = stable_order(upload)
     shorter, ended = (np.append(0.0, column[order].cumsum()) for column in (weight * upload, weight))
     before = np.searchsorted(upload[order], upload)

@@ -71,8 +71,8 @@ def _flow(segment: Segment, end: float) -> _Flow:
 
 
 def places(market: Market) -> float:
-    """Returns the most tasks that the CPU can hold. If that is finite, predicting a stream takes time in
-    proportion to it."""
+    """Returns the most tasks that can be at the CPU at once, given the admission limit and a closed stream's
+    number of devices. If that is finite, predicting a stream takes time in proportion to it."""
     devices = market.devices if isinstance(market.process, Closed) else np.inf
     return devices if market.admission is None else min(devices, market.admission)
 
@@ -84,7 +84,8 @@ def _gate(flow: _Flow, count: Floats) -> Floats:
     if isinstance(market.process, Closed):
         gate *= np.maximum(1 - count / max(market.devices, 1), 0)
     if market.admission is not None:
-        # Uploads hold places too, so those that the CPU leaves free are an Erlang loss system.
+        # Tasks that are still uploading count towards the admission limit too. The room that the tasks at the
+        # CPU leave free is therefore an Erlang loss system for uploads.
         uploading, refused = float(flow.rate @ flow.upload), [1.0]
         while len(refused) <= market.admission and refused[-1] > 1e-12:
             refused.append(uploading * refused[-1] / (len(refused) + uploading * refused[-1]))
@@ -147,7 +148,8 @@ class _Spell:
         if np.isinf(most := max(places(flow.market) for flow in self._flows)):
             field = Field(duration, sizes, offered, Sharing(_POISSON, market.speedup))
             return np.ones(len(count)), corrected_waits(field) * unit
-        # Tasks join less as the CPU fills, which the mean field does not know, so the twin stands alone.
+        # Fewer tasks join as the CPU fills, which the mean-field model cannot represent. So the birth-death
+        # chain for tasks of exponential size is used alone.
         gates = np.array([_gate(flow, np.arange(most + 3.0)) for flow in self._flows])
         gate = gates[np.searchsorted(self._starts[1:], self._middles, side="right")]
         work = offered @ sizes
@@ -176,7 +178,7 @@ class _Spell:
             inside = edges.clip(flow.start, flow.end)
             bins = np.flatnonzero(np.diff(inside))
             width = np.diff(inside)[bins, None]
-            # Each of the sample arises at a moment of its own within a bin.
+            # Each sampled task arises at a different moment within a bin.
             joining = (
                 inside[bins, None] + width * ((np.arange(len(flow.rate)) + 0.5) * 2**0.5 % 1) + flow.upload
             )

@@ -11,7 +11,9 @@ from mecnet.game.transient import chain
 from mecnet.game.transient.chain import PROBES
 from mecnet.game.transient.field import Field, Sharing
 
+# The grid of sizes for the exponential tasks, in units of their mean.
 _SIZES = np.append(0.0, np.geomspace(0.02, 40, 36))
+# If more exponential tasks than about this many would be present at once, they are made fewer and larger.
 _MOST_PRESENT = 512
 
 
@@ -22,6 +24,8 @@ def _exponential(mean: float) -> Floats:
     return -np.diff(np.concatenate([[1.0], larger, [0.0]]))
 
 
+# The probabilities on `_SIZES` for the twin's tasks, and in `_PROBED` a column of them for each test task of
+# `PROBES`.
 _OTHERS = _exponential(1.0)
 _PROBED = np.array([_exponential(mean) for mean in PROBES]).T
 
@@ -83,10 +87,12 @@ def corrected_waits(field: Field) -> Floats:
     total = float(joining.sum())
     company = Sharing(max(field.sharing.others, total), speedup)
     twin = Field(duration, _SIZES, np.outer(joining, _OTHERS), company)
-    # Room for a geometric tail about the greatest mean, but no more than the tasks' number can fill.
+    # The chain needs enough states for a geometric tail above the greatest mean number of tasks present, but
+    # no more than the arriving tasks could fill.
     most, cores = float(twin.backlog.max()), speedup.peak
     states = int(min(16 * most + cores + 20, most + 9 * total**0.5 + cores + 12, total + 6 * total**0.5 + 12))
     exact = exact_waits(duration, joining, field.sharing if speedup.linear else company, states)
-    # Where next to nobody waits, the ratio is of no consequence and goes to 1.
+    # The small added terms take the ratio to 1 where almost no task waits, and the correction does not
+    # matter.
     ratio = (exact + 1e-4 * PROBES) / (twin.waits @ _PROBED + 1e-4 * PROBES)
     return field.waits * at_sizes(ratio, field.sizes / scale[:, None])
