@@ -14,15 +14,20 @@ from mecnet.errors import InputError
 from mecnet.game.priors.prior import ATOM_WIDTH, Prior
 from mecnet.game.theory.workloads import Workload, discrete, thinned
 
-# Knots are evenly spaced in the log-odds of offloading, except among the first _FIRST samples and the last
-# share _LAST of them. The spacing gives a cell at even odds _CELL samples, since a smaller one shows only
-# noise, but it is never over _WIDEST.
+# The rows (knots) of a continuous prior's table are evenly spaced in the log-odds of offloading, except among
+# the first `_FIRST` samples and the last share `_LAST` of them. At even odds, neighbouring knots are `_CELL`
+# samples apart, since closer ones would show only noise. The step in log-odds is never over `_WIDEST`.
 _CELL, _WIDEST, _FIRST, _LAST = 1024, 0.03, 32, 1e-3
-# The share of all samples that makes an atom where rounding alone makes some of them equal.
+# Where samples are so dense that rounding alone makes some equal, a value counts as an atom only if this
+# share of all samples has it.
 _DENSE_ATOM = 0.002
 # A value of θ that a continuous model's sample has this many times is taken to be an atom.
 _ATOM_POINTS = 4
+# Samples of θ within this relative distance differ only by rounding.
 _ROUNDING = 1e-14
+# If θ depends on the workload, tasks are divided into at most `_BANDS` ranges of θ, each with a distribution
+# of workloads on at most `_BAND_POINTS` values. `_BAND_ENDS` has the offloading probability at each range's
+# end.
 _BANDS, _BAND_POINTS = 64, 192
 _BAND_ENDS = np.append(np.geomspace(1e-4, 0.1, _BANDS // 2), np.linspace(0.125, 1, _BANDS // 2))
 _NO_EDGES = np.empty(0)
@@ -109,7 +114,7 @@ class Empirical(Prior):
 
     def hull(self) -> Ints:
         """Returns the rows of the table that are corners of the concave hull of revenue against offloaded
-        cycles. Only rows with a positive θ count, after the first."""
+        cycles. The first row is always a corner, and a later row can be one only if its θ is positive."""
         from mecnet.game.priors.hull import upper_hull
 
         corners = np.empty(self.work.size, np.int64)
@@ -168,7 +173,7 @@ def from_samples(
     saving = running(theta if weight is None else theta * weight)
     above, below = theta[np.maximum(edges - 1, 0)], theta[np.minimum(edges, theta.size - 1)]
     thresholds = np.column_stack([np.where(sharp, above, (above + below) / 2), below])
-    # Takings start from nothing, so they are linear in the first cell only if the threshold is level there.
+    # Revenue starts from 0, so it is linear between the first two knots only if they have the same threshold.
     thresholds[0] = thresholds[1, 0]
     edge, side = np.nonzero(np.column_stack([np.ones_like(sharp), sharp & (above > below)]))
     offload, columns = edges[edge] / theta.size, (thresholds[edge, side] + 0.0, saving[edge], theta.size)

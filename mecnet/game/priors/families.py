@@ -212,7 +212,8 @@ class _Gaussian(Family):
 
     @cached_property
     def _virtuals(self) -> Floats:
-        # A wide lognormal's virtual value dips, but only where it is negative, and no certificate goes there.
+        # The virtual value of a wide lognormal falls in places, but only where it is negative. The certified
+        # solver never looks there, so the running maximum does no harm.
         return np.maximum.accumulate(self._virtual(_SCORES)[0])
 
     def _monopoly(self, toll: Floats) -> Floats:

@@ -113,16 +113,17 @@ def best_knots(
     """
     for j in range(len(spans)):
         low, high, per_cycle, per_task = spans[j, 0], spans[j, 1], values[0, j], values[1, j]
-        # A toll per task is a toll per cycle only when the workload says nothing about θ.
+        # A cost per task can be treated as a cost per cycle only if θ does not depend on the workload.
         tilted = dependent[j] and per_task > 0
         toll = per_cycle if tilted else per_cycle + per_task
         corner = _first(falls, 0, 1.0, hull_spans[j, 0], hull_spans[j, 1], -toll, False)
         free = hull[corner]
         if tilted:
-            # It can only move the best knot up the table.
+            # A cost per task can only move the best knot towards less offloading.
             high = min(high, free) if low <= free else high
         elif free < low:
-            # Takings fall from one corner to the next on either side of the best.
+            # The hull's best corner is outside the allowed columns. Profit falls from corner to corner away
+            # from it, so the search can end at the nearest allowed corner.
             while corner < hull_spans[j, 1] and hull[corner] < low:
                 corner += 1
             high = min(high, hull[corner]) if hull[corner] >= low else high

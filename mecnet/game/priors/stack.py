@@ -11,8 +11,8 @@ from mecnet.game.priors.empirical import Empirical
 from mecnet.game.priors.prior import Point
 
 Spans = Mapping[int, tuple[int, int]]
-"""For some programs, the first and last points of the concatenated tables of priors at which they may be
-priced."""
+"""Limits the prices of some programs. For each, it has the first and last indices in the priors' concatenated
+tables that may be chosen."""
 
 
 def spans_of(lengths: list[int]) -> Ints:
