@@ -32,5 +32,6 @@ def _require_once_with(modules: frozenset[str]) -> None:
 
 
 def require_unchanged_imports() -> None:
-    """As `require_unchanged`, but reads the files only if one was imported since the last check."""
+    """Raises `InputError` if mecnet's source was edited since this process imported it. To save time, it
+    reads the files only if another of mecnet's modules was imported since its last check."""
     _require_once_with(frozenset(name for name in list(sys.modules) if name.startswith("mecnet.")))

@@ -101,8 +101,9 @@ event.register("numba:compile", _Compiling())
 def compiled(function: F) -> F:
     """Compiles a function on first use, and caches its code on disk.
 
-    numba watches only the function's own file, though the code holds the helpers and constants of others.
-    The cache's folder is therefore named by a hash of them all.
+    numba watches only the function's own file, though the compiled code includes helpers and constants from
+    other files. The cache's folder is therefore named by a hash of that file and of all the project's files
+    that it imports.
     """
     dispatcher, usual = njit(forceinline=True, **_OPTIONS)(function), config.CACHE_DIR
     caches = Path(usual or Path(function.__code__.co_filename).with_name("__pycache__"))
@@ -122,5 +123,6 @@ def inlined(function: F) -> F:
 
 
 def called(function: F) -> F:
-    """As `inlined`, for a helper that is too large or too rarely used to force into its callers."""
+    """Lets compiled functions call a helper without copying its code into each. It is for a helper that is
+    too large or too rarely used to inline. Python can still call it."""
     return cast(F, register_jitable(**_OPTIONS)(function))

@@ -32,7 +32,8 @@ _MEANINGS_IN_FORMAT_1 = {
     "intervals": "In one replication, intervals take rounds or batches as independent even under a user's "
     "policy. Those of rare shares reach up to a share of whole rounds or replications.",
 }
-# An unfinished sweep has moved the earlier one's document aside.
+# The files that may give a stored result's format. While a sweep is unfinished, the `sweep.json` of an
+# earlier sweep in the same folder is in `outdated/`.
 _DOCUMENTS = ("summary.json", "sweep.json", "comparison.json", "outdated/sweep.json")
 
 

@@ -4,7 +4,8 @@ import numpy as np
 
 from mecnet.arrays import Floats, Ints
 
-# Values are rounded at a point where no round number lies, so that a change of units cannot tip one over.
+# An offset that is added before rounding down. It keeps round numbers away from the boundaries, where the
+# tiny error from a change of units could alter the result.
 OFF_ROUND = 1 / np.pi
 
 

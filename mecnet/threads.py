@@ -10,8 +10,8 @@ from threadpoolctl import ThreadpoolController
 
 @cache
 def _libraries(with_scipy: bool) -> ThreadpoolController:
-    """Finds the loaded BLAS libraries. That is slow, so it is repeated only after SciPy has loaded its
-    own."""
+    """Finds the loaded BLAS libraries. That is slow, so the result is cached. `with_scipy` is the cache's
+    key, which repeats the search once SciPy has loaded its own BLAS."""
     return ThreadpoolController()
 
 
