@@ -11,6 +11,7 @@ from mecnet.analysis.measure.measurements import Measurements
 from mecnet.analysis.measure.tails import tail_share
 from mecnet.analysis.predict.predicted import Predictions
 from mecnet.arrays import Floats
+from mecnet.digits import rounded
 from mecnet.game.theory.claims import Label, approximation
 from mecnet.model.setup import Setup
 from mecnet.scenario.distributions import variance
@@ -113,12 +114,13 @@ def _by_theory(measured: Measurements, predictions: Predictions) -> str | None:
     else:
         settling = time_to_settle(measured, predictions, warmup, scenario.duration)
     if warmup < settling and settling * math.exp(-warmup / settling) > _NEGLIGIBLE * span:
-        return f"The warm-up ({warmup:.3g} s) is shorter than the time to settle (about {settling:.3g} s)"
+        needed = f"the time to settle (about {rounded(settling)} s)"
+        return f"The warm-up ({rounded(warmup)} s) is shorter than {needed}"
     if what := slow_tail(measured, predictions, devices, warmup, scenario.duration):
-        return f"The longest {what} need far more than the warm-up ({warmup:.3g} s) to settle"
+        return f"The longest {what} need far more than the warm-up ({rounded(warmup)} s) to settle"
     if tally.loads.unsettled_on_devices > _NOTABLE_LACK:
         key = " (devices.queue)" * bool(measured.setup.model.device_queues)
-        return f"The busiest devices' queues{key} do not settle in the warm-up ({warmup:.3g} s)"
+        return f"The busiest devices' queues{key} do not settle in the warm-up ({rounded(warmup)} s)"
     return None
 
 
@@ -127,7 +129,7 @@ def _by_the_run(measured: Measurements) -> str | None:
     start, end, negligible = tally.edge_effects()
     if start > negligible:
         return (
-            f"Offloaded tasks take longer than the warm-up ({scenario.warmup:.3g} s) to upload and run, "
+            f"Offloaded tasks take longer than the warm-up ({rounded(scenario.warmup)} s) to upload and run, "
             "which leaves the station no time to settle"
         )
     # Periodic arrivals make any two short intervals differ, so the test of drift needs many periods.

@@ -16,6 +16,7 @@ from mecnet.analysis.measure.loads import Loads
 from mecnet.analysis.measure.resources import ON_DEVICES, SHARED
 from mecnet.analysis.measure.series import TIME_BINS, TimeBins
 from mecnet.arrays import Floats
+from mecnet.digits import rounded
 from mecnet.model.setup import Setup
 from mecnet.scenario.distributions import Constant
 from mecnet.scenario.model import Scenario
@@ -189,7 +190,8 @@ def soundness(
     needed, window = BATCHES * _RELAXATIONS * slowest, scenario.duration - scenario.warmup
     if needed > window:
         return Soundness(
-            f"its queues vary too slowly for its length, and need about {needed:.2g} s after the warm-up"
+            "its queues vary too slowly for its length, "
+            f"and need about {rounded(needed, 2)} s after the warm-up"
         )
     closest = max(_FEWEST_TASKS / tasks, correlation / _MOST_CORRELATION, needed / window)
     return Soundness(None, 1 + 2 * closest**4)
