@@ -106,6 +106,8 @@ def upgrade_sweep(summary: Document, table: "pd.DataFrame") -> tuple[Document, "
     summary.setdefault("headlines", {"expected-m": summary["verdicts"]})
     if "headline" not in table:
         table = table.assign(headline=table.get("verdict"), headline_about="expected-m", pricing=None)
+    if "served" not in table:
+        table = table.assign(served=table.get("offloaded"))
     filled = set(table.dropna(axis=1, how="all"))
     meanings = {key: key in filled for key in ("energy", "regret", "planned_profit")}
     meanings |= dict.fromkeys(("utilisation", "refused"), "dropped" in filled)

@@ -319,7 +319,7 @@ def findings(summary: Summary) -> list[str]:
 
 def headline(summary: Summary) -> str:
     """Returns a run's main finding in words: the verdict on a formula, or the tasks' measured results if the
-    run tests no formula. The latter holds even if an earlier version stored a verdict for such a run."""
+    run tests no formula."""
     return what_devices_got(summary) if leads_with_devices(summary) else summary["headline"]["text"]
 
 

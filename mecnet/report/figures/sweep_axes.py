@@ -80,7 +80,6 @@ class Sweep:
         numeric = {key: self.table[key].dtype.kind in "if" for key in keys}
         self.keys = sorted(keys, key=lambda key: (not numeric[key], -self.table[key].nunique()))
         self.along, self.numeric = self.keys[0], numeric[self.keys[0]]
-        self.table["served"] = table.get("served", table["offloaded"])  # An earlier version's sweep lacks it.
         served = self.table.groupby("program", sort=False)["served"].sum()
         self.programs = list(served[served > 0].nlargest(_MOST_PROGRAMS).index)
         self._steps = self.steps(self.along)
@@ -95,7 +94,7 @@ class Sweep:
         return sorted(values) if self.table[key].dtype.kind in "if" else values
 
     def has(self, column: str) -> bool:
-        """Whether any row has a value in this column. An earlier version's sweep may lack the column."""
+        """Whether any row has a value in this column. A column that the table lacks has none."""
         return column in self.table and bool(self.table[column].notna().any())
 
     def predicted(self, column: str) -> str | None:
