@@ -20,7 +20,7 @@ def _seconds(flag: str, text: str) -> float:
 
 def timeline(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="A stored run.")],
-    start: Annotated[str, typer.Option("--from", metavar="TIME", help="Where the stretch begins.")] = "0",
+    start: Annotated[str, typer.Option("--from", metavar="TIME", help="Where the time span begins.")] = "0",
     end: Annotated[
         str | None, typer.Option("--to", metavar="TIME", help="Where it ends. Default: after 2,000 tasks.")
     ] = None,

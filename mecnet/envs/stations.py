@@ -79,14 +79,14 @@ class StationCoder:
         if np.isnan(values).any():
             raise InputError(
                 f"action: must be {2 * len(self.programs)} numbers from -1 to 1, a price for each program "
-                f"and then a wish to hold each, not {action!r:.200}"
+                f"and then a score for caching each, not {action!r:.200}"
             )
         if as_planned and np.array_equal(values.ravel(), self._planned):
             return None
-        level, wish = values.clip(-1, 1)
-        order = np.argsort(-wish, kind="stable")[: np.count_nonzero(wish > 0)]
+        level, score = values.clip(-1, 1)
+        order = np.argsort(-score, kind="stable")[: np.count_nonzero(score > 0)]
         sizes = np.array([program.size for program in station.programs.values()])
-        held = fill(np.zeros(len(wish), bool), order, sizes, station.storage * (1 + 1e-13))
+        held = fill(np.zeros(len(score), bool), order, sizes, station.storage * (1 + 1e-13))
         prices = (level + 1) / 2 * self.ceilings
         return {self.programs[j]: float(prices[j]) for j in np.flatnonzero(held)}
 

@@ -307,7 +307,7 @@ class _Driver:
 
 
 def measured_plans(
-    scenario: Scenario, markets: tuple[Market, ...], by_formula: ByFormula, *_: object, fixed: bool
+    scenario: Scenario, markets: tuple[Market, ...], by_formula: ByFormula, *, fixed: bool
 ) -> Plans:
     """Returns the stations' plans and the routing, with delays that pilot runs have measured. The search
     starts from the plans of `by_formula`. If prices are `fixed`, it keeps them and finds only the delays."""

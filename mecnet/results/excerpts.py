@@ -38,7 +38,7 @@ def _rows(file: Path, wanted: Any) -> list[Row]:
     table = ds.dataset(file).head(MOST_ROWS + 1, filter=wanted)
     if len(table) > MOST_ROWS:
         raise InputError(
-            f"The stretch has more than {MOST_ROWS:,} rows of {file.name}; choose a shorter one with --to"
+            f"The time span has more than {MOST_ROWS:,} rows of {file.name}; choose a shorter one with --to"
         )
     rows: list[Row] = table.to_pylist()
     return rows
@@ -76,7 +76,7 @@ def read_excerpt(folder: Path, start: float, end: float, replication: int, round
         tasks = _rows(file, its_round & (field("arrival") <= end) & (field("finish") >= start))
         if not tasks:
             mend = f"it has no round {round}, or none then" if round else "choose another with --from"
-            raise InputError(f"{folder}: no task is under way in that stretch; {mend}")
+            raise InputError(f"{folder}: no task is under way in that time span; {mend}")
         runs = None
         if (folder / "runs.parquet").exists():
             theirs = field("task").isin([task["task"] for task in tasks])

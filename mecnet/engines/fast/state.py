@@ -353,7 +353,7 @@ class LoadReport:
     previous: int
 
 
-class Note:
+class LogEntry:
     """A logged message, or a task that a station has heard of. For a task, `event` is 1 for a request and 0
     for a miss."""
 
@@ -409,7 +409,7 @@ class Places(NamedTuple):
     programs: Table[Program]
     offers: Table[Terms]
     holdings: Table[Holding]
-    sightings: Table[Note]
+    sightings: Table[LogEntry]
     reports: Table[LoadReport]
 
 
@@ -431,7 +431,7 @@ class Radio(NamedTuple):
 
 class Signals(NamedTuple):
     announcements: Table[Announced]
-    messages: Table[Note]
+    messages: Table[LogEntry]
     counts: Ints
 
 

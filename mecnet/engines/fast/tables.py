@@ -155,7 +155,7 @@ def empty_places(equipment: Equipment, traffic: Traffic) -> Places:
         ),
         offers=no_offers(places, programs),
         holdings=table(s.Holding, (places, programs)),
-        sightings=table(s.Note, NOTES if equipment.setup.controlled else 64),
+        sightings=table(s.LogEntry, NOTES if equipment.setup.controlled else 64),
         reports=longer(table(s.LoadReport, places, station=numbers, previous=NONE), table(s.LoadReport, 64)),
     )
 
@@ -197,7 +197,7 @@ def empty_radio(equipment: Equipment) -> Radio:
 def empty_signals(equipment: Equipment) -> Signals:
     logs = equipment.model.signalling and equipment.model.signalling.log
     return Signals(
-        table(s.Announced, 0), table(s.Note, NOTES if logs else 64), np.zeros(len(COUNTS), np.int64)
+        table(s.Announced, 0), table(s.LogEntry, NOTES if logs else 64), np.zeros(len(COUNTS), np.int64)
     )
 
 
