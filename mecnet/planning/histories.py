@@ -311,7 +311,7 @@ class DeviceSurvey:
         if not self._model.device_queues or not len(seen):
             return None
         alike = scenario.same_demand and not scenario.trace
-        key = crowd.key, rate, alike or hashlib.sha256(seen.device.tobytes()).digest()
+        key = crowd.key, len(seen), rate, alike or hashlib.sha256(seen.device.tobytes()).digest()
         if key not in self._made:
             sampler = _HistorySampler(scenario, self._model, crowd, rate)
             self._made[key] = QueuedDevices(

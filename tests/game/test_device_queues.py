@@ -233,3 +233,17 @@ def test_a_measured_plan_for_moving_devices_earns_what_the_formula_does():
         for belief in ("expected-m", "measured")
     )
     assert measured >= 0.98 * formula
+
+
+def test_a_stations_plan_does_not_depend_on_the_stations_listed_before_it(tmp_path):
+    """Stations with 7 and 2 devices of unequal speeds, each of which plans as it would alone."""
+    rows = ["west,0,0,7", "east,500,0,2"]
+    varied = {"devices.cpu": {"dist": "uniform", "low": 2e8, "high": 1e9}}
+
+    def profits(rows):
+        stations = write(tmp_path, "stations.csv", "\n".join(["name,x,y,devices", *rows]))
+        return [plan.profit for plan in planned(varied | {"network": {"stations": str(stations)}}).plans]
+
+    alone = [planned(varied | {"devices.count": count}).plans[0].profit for count in (7, 2)]
+    assert profits(rows) == pytest.approx(profits(rows[::-1])[::-1], rel=1e-9)
+    assert profits(rows) == pytest.approx(alone, rel=0.03)
