@@ -5,15 +5,15 @@ They come from the same population model as the run's tasks, and are the same fo
 
 import hashlib
 import zlib
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from mecnet.arrays import Bools, Floats, Ints
-from mecnet.game.devices.histories import Histories, QueuedDevices
+from mecnet.game.devices.histories import Histories, PhaseDemand, PhaseSample, QueuedDevices
 from mecnet.game.numeric import ratio
 from mecnet.model.model import Model
 from mecnet.planning.uploads import even_points
@@ -27,6 +27,8 @@ from mecnet.workload.timetable import Owners
 _SHORT = 512
 # Above this load it may not, and is followed for the whole run, or for at most `_LONG` tasks.
 _BUSY, _LONG = 0.85, 1 << 15
+# Below this load a device forgets its backlog within about a dozen tasks, so none is carried across events.
+_LIGHT = 0.5
 # Among unequal devices a busy one may be followed for fewer tasks than that, but for at least this many.
 _FEWEST_BUSY = 1 << 11
 # A backlog of up to this many tasks is put down to chance, and would be no longer in a longer run.
@@ -41,17 +43,22 @@ _NETWORK_SEARCHED, _NETWORK_FINEST = 1 << 17, 1 << 20
 _FEWEST = 1 << 12
 
 
-def _random(count: int) -> Callable[[str], Floats]:
-    """Returns a function that gives `count` independent uniform draws for each named purpose."""
-    return cache(
-        lambda purpose: np.random.default_rng(zlib.crc32(purpose.encode())).uniform(1e-12, 1 - 1e-12, count)
-    )
+def _random(count: int, phase: int = 0) -> Callable[[str], Floats]:
+    """Returns a function that gives `count` independent uniform draws for each named purpose. Each `phase`
+    of a run has draws of its own."""
+
+    @cache
+    def uniforms(purpose: str) -> Floats:
+        name = f"{purpose} {phase}" if phase else purpose
+        return np.random.default_rng(zlib.crc32(name.encode())).uniform(1e-12, 1 - 1e-12, count)
+
+    return uniforms
 
 
-def _mirrored(count: int, kept: Bools | None = None) -> Callable[[str], Floats]:
+def _mirrored(count: int, phase: int, kept: Bools | None = None) -> Callable[[str], Floats]:
     """Returns a function that gives, for each named purpose, `count` uniform draws u followed by their
     antithetic draws 1 - u. Only those marked in `kept` are returned."""
-    half = _random(count)
+    half = _random(count, phase)
 
     @cache
     def uniforms(purpose: str) -> Floats:
@@ -66,6 +73,13 @@ def _strata(count: int) -> Callable[[str], Floats]:
     in the order of Halton's points."""
     points = even_points(count)
     return lambda purpose: (points(purpose).argsort().argsort() + 0.5) / count
+
+
+class _Phase(NamedTuple):
+    """The part of a run to draw tasks for, which is the one with this `number` among its phases."""
+
+    number: int
+    demand: PhaseDemand
 
 
 class _Timetable(NamedTuple):
@@ -153,14 +167,21 @@ class _HistorySampler:
     def __call__(self, popularity: Floats, rate: float, size: int) -> Histories:
         return _histories(self, popularity.astype(float).tobytes(), rate, size)
 
-    def _streams(self, rate: float, size: int, *, busy: bool) -> _Timetable:
-        """Draws about `size` tasks of a Poisson or periodic stream, in longer histories if `busy`."""
-        scenario, seen, period = self._scenario, self._crowd.sightings, self._arrivals.period
+    def _rates(self, rate: float) -> Floats:
+        """Returns the tasks a second of each sighting's device, when their mean is `rate`."""
+        scenario = self._scenario
         rates = np.zeros(len(scenario.layout.home))
         rates[scenario.opening.devices] = scenario.rates(scenario.opening)
-        rates = rates * rate / self._rate if self._rate else rates + rate
-        stays = scenario.seconds(seen.device, 0.0, scenario.duration)
-        in_run, length = rates[seen.device] * stays, float(_LONG if busy else _SHORT)
+        return (rates * rate / self._rate if self._rate else rates + rate)[self._crowd.sightings.device]
+
+    def _streams(self, rate: float, size: int, phase: _Phase | None = None, *, busy: bool) -> _Timetable:
+        """Draws about `size` tasks of a Poisson or periodic stream, in longer histories if `busy`.
+
+        With a `phase`, it picks the same devices as without, and draws their tasks in that phase only.
+        """
+        scenario, seen, period = self._scenario, self._crowd.sightings, self._arrivals.period
+        rates, stays = self._rates(rate), scenario.seconds(seen.device, 0.0, scenario.duration)
+        in_run, length = rates * stays, float(_LONG if busy else _SHORT)
         uneven = bool(np.ptp(in_run))
         if busy and uneven:
             # The busiest device must fit in its share of the sample, or it would be left out or count twice.
@@ -168,10 +189,15 @@ class _HistorySampler:
         part = length / np.maximum(in_run, length)
         sighting = _in_proportion(in_run, part, size / 2)
         count, stays, part = sighting.size, stays[sighting], part[sighting]
-        rates, span = rates[seen.device[sighting]], stays * part
+        number, begin = (phase.number, phase.demand.start) if phase else (0, 0.0)
+        if phase:
+            rates, rank = self._rates(phase.demand.rate), (np.arange(count) * 5**0.5 % 1).argsort().argsort()
+            stays = scenario.seconds(seen.device[sighting], begin, phase.demand.end)
+            stays = stays * (rank < phase.demand.present * count)
+        rates, span = rates[sighting], stays * part
         mean = rates * span
         device = np.repeat(np.arange(count), np.ceil(mean + 4 * np.sqrt(mean) + 3 * (mean > 0)).astype(int))
-        uniforms, tasks = _mirrored(device.size), device.size
+        uniforms, tasks = _mirrored(device.size, number), device.size
         device, rates, span = np.append(device, device + count), np.tile(rates, 2), np.tile(span, 2)
         gap, first = -np.log1p(-uniforms("gap")) / rates[device], np.diff(device, prepend=-1) > 0
         if period:
@@ -195,11 +221,16 @@ class _HistorySampler:
             clock = time + (start - start % period if period else start)[device]
             early = (time < span[device] / 4) & (not busy)
             time = np.where(early, np.where(opens[device], time, -1.0), time / part[device])
-        columns = device, gap[kept], time, clock, _mirrored(tasks, kept)
+        columns = device, gap[kept], begin + time, begin + clock, _mirrored(tasks, number, kept)
         return _Timetable(sighting, *columns, part, None, 2 * mean.sum(), cut_short, uneven)
 
-    def _replays(self, rate: float, size: int) -> _Timetable:
-        """Replays the part of a trace that is known at planning time until there are about `size` tasks."""
+    def _during(self, time: Floats, start: float, end: float) -> Bools:
+        """Returns which times are in the phase from `start` to `end`. The last phase includes its end."""
+        return (start <= time) & ((time < end) | (end >= self._scenario.duration))
+
+    def _replays(self, rate: float, size: int, phase: _Phase | None = None) -> _Timetable:
+        """Replays the part of a trace that is known at planning time until there are about `size` tasks. With
+        a `phase`, only the tasks in it are kept."""
         scenario, seen, trace = self._scenario, self._crowd.sightings, self._scenario.trace
         assert trace is not None
         rows = np.flatnonzero(trace.time < scenario.history)
@@ -214,14 +245,16 @@ class _HistorySampler:
         if taken < len(devices):
             picked = np.argsort(sightings)[((np.arange(taken) + 0.5) * len(devices) / taken).astype(int)]
             devices, sightings = devices[np.sort(picked)], sightings[np.sort(picked)]
-        here = np.isin(owner, devices)
+        here, number = np.isin(owner, devices), phase.number if phase else 0
+        if phase:
+            here &= self._during(trace.time[rows], phase.demand.start, phase.demand.end)
         device = replay[here] * len(devices) + devices.searchsorted(owner[here])
         order = device.argsort(kind="stable")
         rows = rows[here][order]
         gap = np.diff(trace.time[rows], prepend=0.0) * (self._rate / rate if rate else 1.0)
         sighting = np.tile(sightings, replay.max(initial=0) + 1)
         time, whole = trace.time[rows], np.ones(sighting.size)
-        return _Timetable(sighting, device[order], gap, time, time, _random(rows.size), whole, rows)
+        return _Timetable(sighting, device[order], gap, time, time, _random(rows.size, number), whole, rows)
 
     def _tasks(self, popularity: Floats, timetable: _Timetable) -> Histories:
         sighting, device, gap, time, clock, uniforms, _, rows, expected, *_ = timetable
@@ -276,6 +309,62 @@ class _HistorySampler:
         histories = self._tasks(popularity, timetable)
         return replace(histories, overload=_overload(histories, timetable))
 
+    def _remembers(self, demands: Sequence[PhaseDemand], size: int) -> bool:
+        """Whether devices may carry a backlog of note from one of these phases into the next, and the sample
+        can follow it."""
+        scenario = self._scenario
+        if self._arrivals.traced:
+            return scenario.history >= scenario.duration
+        busiest = max(
+            demands,
+            key=lambda each: bool(each.present) * each.rate * (scenario.known.workload @ each.popularity),
+        )
+        if not (busiest.present and busiest.rate):
+            return False
+        timetable = self._streams(busiest.rate, size, busy=False)
+        load = _loads(self._tasks(np.array(busiest.popularity), timetable), timetable)[0]
+        return timetable.uneven or bool(np.mean(load > (_BUSY if timetable.cut_short else _LIGHT)) > 0.01)
+
+    def phases(self, demands: Sequence[PhaseDemand], size: int) -> list[Callable[[], PhaseSample]]:
+        """Returns a function for each phase that draws its tasks, as `QueuedDevices.phases` describes."""
+        if not self._remembers(demands, min(size, _FEWEST)):
+            return []
+        rate = sum(each.rate * (each.end - each.start) for each in demands) / self._scenario.duration
+        return [partial(_phase_sample, self, rate, size, _Phase(*phase)) for phase in enumerate(demands)]
+
+    def _pace(self, start: float, end: float) -> float:
+        """Returns `PhaseSample.pace` for the phase between these times."""
+        scenario, seen, trace = self._scenario, self._crowd.sightings, self._scenario.trace
+        if trace:
+            time = trace.time if seen.rows is None else trace.time[seen.rows]
+            share = self._during(time, start, end).mean()
+        elif scenario.layout.visits:
+            rates = self._rates(1.0)
+            whole = rates @ scenario.seconds(seen.device, 0.0, scenario.duration)
+            share = rates @ scenario.seconds(seen.device, start, end) / (whole or 1.0)
+        else:
+            return 1.0
+        return float(share) * scenario.duration / (end - start)
+
+    def draw_phase(self, rate: float, size: int, phase: _Phase) -> PhaseSample:
+        """Draws one phase's part of a sample of about `size` tasks, in a run whose mean rate is `rate`."""
+        start, end, _, popularity, _ = phase.demand
+        if self._arrivals.traced:
+            timetable = self._replays(rate, size, phase)
+        elif (timetable := self._streams(rate, size, phase, busy=True)).cut_short:
+            timetable = self._streams(rate, _GROWTH * size, phase, busy=True)
+        histories, part = self._tasks(np.array(popularity), timetable), timetable.part
+        if timetable.cut_short:
+            histories = replace(histories, overload=_overload(histories, timetable))
+        device, first, tasks = np.unique(timetable.device, return_index=True, return_counts=True)
+        last = np.full(part.size, start)
+        last[device] = timetable.time[first + tasks - 1]
+        lead = (timetable.time[first] - start) * part[device]
+        return PhaseSample(histories, device, lead, (end - last) * part, self._pace(start, end))
+
+
+_phase_sample = lru_cache(maxsize=3)(_HistorySampler.draw_phase)
+
 
 @lru_cache(maxsize=3)
 def _histories(sampler: _HistorySampler, popularity: bytes, rate: float, size: int) -> Histories:
@@ -316,6 +405,7 @@ class DeviceSurvey:
             sampler = _HistorySampler(scenario, self._model, crowd, rate)
             self._made[key] = QueuedDevices(
                 sampler,
+                sampler.phases,
                 self._source(crowd) if alike else None,
                 rate,
                 scenario.known.drop,

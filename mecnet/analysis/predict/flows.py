@@ -12,6 +12,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from mecnet.analysis.predict.backlogs import Followed, followed_at, with_backlogs
 from mecnet.analysis.predict.cells import Cell
 from mecnet.arrays import Bools, Floats, Ints
 from mecnet.control.cold_starts import opening_prices
@@ -231,21 +232,22 @@ def _under_demand(served: Served, tasks: Floats, before: Floats, cpu: float) -> 
     return served._replace(market=replace(market, cpu=cpu, process=process, popularity=popularity))
 
 
-def _routed(setup: Setup, regimes: Sequence[Regime], flows: Flows, changed: bool) -> Forecast:
+def _routed(setup: Setup, regimes: Sequence[Regime], flows: Flows, phase: Flows | None) -> Forecast:
     """Turns `flows`, the tasks that each station sends to each place at the network's equilibrium, into a
     `Forecast`.
 
-    If events have `changed` the demand, the equilibrium is not solved again. Devices still expect the same δ,
-    so each route keeps its share of its station's tasks, and only the numbers of tasks are rescaled.
+    The equilibrium is not solved again for a phase between events, since devices still expect the same δ.
+    Each route has the share of its station's tasks that it has in `phase`, and the numbers are rescaled.
     """
     routes, model = destinations_of(setup.scenario), setup.model
     origin, server, generated = routes.origin, routes.server[: routes.first[-1]], flows.generated
+    usual, flows = flows.tasks, phase or flows
     share, served = ratio(flows.tasks, generated[origin], 0.0), flows.served
-    if changed:
+    if phase:
         generated = np.array([_demand(regime.market) for regime in regimes])
         now, before = np.zeros((2, len(regimes) + 1, share.shape[1]))
         np.add.at(now, server, share * generated[origin])
-        np.add.at(before, server, flows.tasks)
+        np.add.at(before, server, usual)
         speeds = [*(regime.market.cpu for regime in regimes), served[-1].market.cpu]
         served = tuple(map(_under_demand, served, now, before, speeds))
     markets = _by_gain(setup, regimes) if model.policy.follows_plan else [each.market for each in regimes]
@@ -267,7 +269,7 @@ def _routed(setup: Setup, regimes: Sequence[Regime], flows: Flows, changed: bool
         bits=ratio(flows.bits, flows.tasks, 0.0),
         saving=ratio(flows.saving, flows.generated, 0.0),
         paid=np.ones(share.shape),
-        device_wait=None if changed else flows.device_wait,
+        device_wait=None if phase else flows.device_wait,
         doubt=next((reason for reason, holds in reasons.items() if holds), None),
     )
 
@@ -307,13 +309,28 @@ def forecast(setup: Setup, start: float | None = None, seen: Floats | None = Non
 
     Where there is no formula, `seen` must give the measured share that was offloaded, by station and program.
     """
-    regimes = [Regime(0.0, market, plan) for market, plan in zip(setup.markets, setup.plans, strict=True)]
-    regimes = regimes if start is None else regimes_at(setup, start)
+    if start is None:
+        regimes = [Regime(0.0, market, plan) for market, plan in zip(setup.markets, setup.plans, strict=True)]
+        return _forecast(setup, None, seen, regimes, [])
+    regimes = regimes_at(setup, start)
+    if why_no_formula(setup, start):
+        return _forecast(setup, start, seen, regimes, [])
+    stations = followed_at(setup, start)
+    regimes = [regime._replace(market=each.market) for regime, each in zip(regimes, stations, strict=True)]
+    flows = _forecast(setup, start, seen, regimes, stations)
+    return replace(flows, generated=flows.generated * [[each.pace] for each in stations])
+
+
+def _forecast(
+    setup: Setup, start: float | None, seen: Floats | None, regimes: list[Regime], stations: list[Followed]
+) -> Forecast:
     if setup.routing is None:
         rule = eviction_of(setup.model) if seen is None else None
         return _with_cold_starts(setup, regimes, rule) if rule else _at_home(setup, regimes, seen)
     if reason := why_no_formula(setup, start):
         return replace(_at_home(setup, regimes, seen), missing=reason)
-    assert setup.routing.expected is not None
+    expected = setup.routing.expected
+    assert expected is not None
+    phase = with_backlogs(setup, expected, stations)
     changed = start is not None and any(change.at <= start for change in setup.scenario.changes)
-    return _routed(setup, regimes, setup.routing.expected, changed)
+    return _routed(setup, regimes, expected, phase if changed or phase is not expected else None)

@@ -19,6 +19,14 @@ from mecnet.model.setup import Setup
 from mecnet.planning.evictions import eviction_of
 
 
+def _is_opening(flows: Forecast) -> bool:
+    """Whether `flows` is the traffic that the opening plans were made for."""
+    return all(
+        (regime.market, regime.plan, regime.up) == (market, plan, True)
+        for regime, market, plan in zip(flows.regimes, flows.setup.markets, flows.setup.plans, strict=True)
+    )
+
+
 def _sums(flows: Forecast) -> Floats:
     """Predicts each station's factors of profit in one round or replication, if the traffic in `flows` held
     throughout: the tasks that arise, are sent and are paid for, the payments, and the costs. The columns are
@@ -36,10 +44,7 @@ def _sums(flows: Forecast) -> Floats:
     sums[:, t.COSTS] = [
         market.cost @ plan.cached for market, plan in zip(setup.markets, setup.plans, strict=True)
     ]
-    opening = all(
-        (regime.market, regime.plan, regime.up) == (market, plan, True)
-        for regime, market, plan in zip(flows.regimes, setup.markets, setup.plans, strict=True)
-    )
+    opening = _is_opening(flows)
     if opening and (pilots := piloted(setup)):
         sums[:, t.ARISEN : t.PAYMENTS] = [(pilot.arisen, pilot.sent, pilot.paid) for pilot in pilots]
         sums[:, t.PAYMENTS] = np.array([plan.profit for plan in plans]) + sums[:, t.COSTS]
@@ -125,7 +130,7 @@ def profit_labels(setup: Setup, phases: Sequence[Forecast]) -> dict[str, Label]:
         "paid": (Stage.DOWNLINK, {"refusals are those of the steady state": model.admission}),
     }  # fmt: skip
     labels, reason = {}, (unseen := model.protocol.effect if model.protocol else None)
-    if piloted(setup) and not model.control:
+    if piloted(setup) and not model.control and any(map(_is_opening, phases)):
         part = "its opening phase" if model.events else "it"
         reason = f"{part} is what a pilot run measured on other tasks"
     for factor, (stage, reasons) in steps.items():

@@ -1,6 +1,6 @@
 """The input of the theory of device queues: sampled devices, each with its tasks in order of arrival."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -41,6 +41,35 @@ class Histories:
     A row gives the longest backlog that chance alone explains, and the factor by which a longer one would
     have grown in the whole run.
     """
+    backlog: Floats = field(default_factory=lambda: np.zeros((0, 2)))
+    """The seconds of work that a device's first task finds in its CPU and its transmitter. It has a row for
+    each device, or no rows if all start empty."""
+
+
+class PhaseDemand(NamedTuple):
+    """The demand of a station's devices between two events."""
+
+    start: float
+    end: float
+    rate: float
+    """A device's mean tasks a second."""
+    popularity: tuple[float, ...]
+    present: float
+    """The number of devices, as a share of the most that the station has in any phase."""
+
+
+class PhaseSample(NamedTuple):
+    """The tasks of sampled devices in one phase. The devices are the same in all phases of a run."""
+
+    histories: Histories
+    device: Ints
+    """The numbers of the devices that have tasks in the phase, in the order of `histories`."""
+    lead: Floats
+    """For each of those, the seconds from the start of the phase to its first task."""
+    tail: Floats
+    """For every device, the seconds from its last task, or else from the start, to the end of the phase."""
+    pace: float
+    """The phase's tasks over those of an even spread in time. Only a trace or visits make it other than 1."""
 
 
 class Outlets(NamedTuple):
@@ -71,6 +100,9 @@ class QueuedDevices:
     histories: Callable[[Floats, float, int], Histories] = field(compare=False)
     """Draws a sample from the popularities, a device's mean rate and a number of tasks. Equal arguments give
     equal samples."""
+    phases: Callable[[Sequence[PhaseDemand], int], list[Callable[[], PhaseSample]]] = field(compare=False)
+    """Takes the demand in each phase of the run and a number of tasks in all, and gives a function for each
+    phase that draws its sample. It gives none if devices carry no backlog of note from phase to phase."""
     source: Hashable | None = field(compare=False)
     """A key that is equal only for devices whose `histories` are equal. None if there is no such key."""
     rate: float

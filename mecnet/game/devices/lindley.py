@@ -35,6 +35,7 @@ def lindley(
     tasks: tuple[Floats, ...],
     program: Ints,
     overload: Floats,
+    backlog: Floats,
     terms: Floats,
     surroundings: tuple[float, ...],
     heed_backlog: bool,
@@ -48,7 +49,9 @@ def lindley(
     program's row of `sums`.
 
     For every task, `seen` receives its θ including the device's backlog, and `sent` whether it goes to the
-    station. `tasks` and `surroundings` are tuples, whose entries are named where the function unpacks them.
+    station. If `backlog` has rows, each is what a device's first task finds in the two queues, and receives
+    what its last task leaves there. `tasks` and `surroundings` are tuples, whose entries are named where the
+    function unpacks them.
     """
     gap, time, workload, theta, local_time, upload_time, band_time, narrow_time = tasks[:8]
     download_time, draw, elsewhere = tasks[8:]
@@ -57,15 +60,20 @@ def lindley(
     # An offloaded task is slowed with this chance, and then by an exponential factor.
     slowed = 1 - math.exp(-congestion / (1 + congestion)) / (1 + congestion)
     cpu = transmitter = last_real = last_expected = 0.0
-    device, ordinary, growth = 0, 0.0, 1.0
+    device, ordinary, growth = -1, 0.0, 1.0
     for i in range(len(gap)):
-        if gap[i] == math.inf and device < len(overload):
-            device, ordinary, growth = device + 1, overload[device, 0], overload[device, 1]
+        cpu, transmitter = max(cpu - gap[i], 0.0), max(transmitter - gap[i], 0.0)
+        if gap[i] == math.inf:
+            device += 1
+            if len(overload):
+                ordinary, growth = overload[device, 0], overload[device, 1]
+            if len(backlog):
+                cpu, transmitter = backlog[device, 0], backlog[device, 1]
+                last_real = last_expected = 0.0
         # An unsigned index spares each look-up the check for a negative one.
         j, cycles, upload = np.uint64(program[i]), workload[i], band_time[i]
         low, high = terms[j, THRESHOLD] * (1 - BAND), terms[j, THRESHOLD] * (1 + BAND)
         low, high, patience = min(low, high), max(low, high), terms[j, PATIENCE]
-        cpu, transmitter = max(cpu - gap[i], 0.0), max(transmitter - gap[i], 0.0)
         cpu_wait = _in_whole_run(cpu, ordinary, growth)
         transmitter_wait = _in_whole_run(transmitter, ordinary, growth)
         # A device foresees its uploads at the stretch that it expects, which may be less than the real one.
@@ -107,6 +115,8 @@ def lindley(
                 sums[j, CPU_WAIT] += min(cpu_wait, patience)
             if cpu_wait < patience:
                 cpu = min(cpu + local_time[i], patience)
+        if len(backlog):
+            backlog[device, 0], backlog[device, 1] = cpu, transmitter
 
         if counted:
             sums[j, TASKS] += 1

@@ -122,6 +122,9 @@ class Responder:
         deadline = np.inf if market.deadline is None else market.deadline
         self._patience = np.where(market.queues.drops, deadline, np.inf)
         self._seen, self._sent = np.empty((2, count))
+        self.left = self.histories.backlog
+        """What each device's last task left in its CPU and transmitter, the last time that the sample was
+        played. It has rows only if `Histories.backlog` has."""
         self._dependent = bool(self._demand.dependent.any())
 
     def finer(self, response: Response) -> "Responder":
@@ -155,10 +158,12 @@ class Responder:
         sums = np.zeros((threshold.size, columns.COLUMNS))
         times = drawn.local_time, drawn.upload_time, drawn.band_time, drawn.narrow_time, drawn.download_time
         slots = self.market.uploads.slots if self.market.uploads else None
+        self.left = drawn.backlog.copy()
         lindley(
             (drawn.gap, drawn.time, drawn.workload, drawn.theta, *times, drawn.draw, elsewhere),
             drawn.program,
             drawn.overload,
+            self.left,
             terms,
             (*map(float, around), float(self.market.cpu), float(slots.scatter if slots else 0.0)),
             self._devices.heed_backlog,

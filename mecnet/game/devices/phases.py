@@ -1,0 +1,66 @@
+"""Follows the backlogs of sampled devices through the phases of a run, each of which inherits the last one's.
+
+An overloaded device offloads only once its backlog has grown, and goes on doing so after the demand has
+fallen. What it sends in a phase therefore depends on when the phase starts, and on all that came before.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from mecnet.arrays import Floats
+from mecnet.game.devices.histories import Histories, PhaseDemand, PhaseSample
+from mecnet.game.market import Market, Open
+
+Play = Callable[[int, Market], Floats]
+"""Plays the sampled tasks of a phase, given its number and its market. Returns `Responder.left`."""
+
+
+def _inheriting(draw: Callable[[], PhaseSample], backlog: Floats, overload: Floats, *_: object) -> Histories:
+    return replace(draw().histories, backlog=backlog, overload=overload)
+
+
+def _demands(markets: Sequence[Market], times: Sequence[float]) -> list[PhaseDemand]:
+    most = max(market.devices for market in markets) or 1
+    return [
+        PhaseDemand(start, end, market.process.rate, tuple(market.popularity.tolist()), market.devices / most)
+        for market, start, end in zip(markets, times[:-1], times[1:], strict=True)
+        if isinstance(market.process, Open)
+    ]
+
+
+def follow(
+    markets: Sequence[Market], times: Sequence[float], play: Play
+) -> list[tuple[Market, float]] | None:
+    """Takes a station's market in each phase, and the `times` at which phases start and the last one ends.
+
+    Returns for each phase a market whose sampled devices have only that phase's tasks, and start with the
+    backlogs that the earlier phases left. With it comes the phase's `PhaseSample.pace`. Returns None if the
+    devices forget their backlogs too quickly for that to matter.
+    """
+    if not (queues := markets[0].queues):
+        return None
+    size = max(queues.finest // 4, queues.size)
+    if not (draws := queues.phases(_demands(markets, times), size)):
+        return None
+    followed, backlog, growth = [], np.zeros((0, 2)), np.ones(0)
+    for number, (market, draw) in enumerate(zip(markets, draws, strict=True)):
+        drawn, device, lead, tail, pace = draw()
+        if not number:
+            backlog, growth = np.zeros((tail.size, 2)), np.ones(tail.size)
+        backlog[device] = np.maximum(backlog[device] - lead[:, None], 0.0)
+        if (overload := drawn.overload).size:
+            # A backlog that was built up in a shortened history stays on that scale while it drains.
+            growth[device] = np.maximum(growth[device], overload[:, 1])
+            overload = np.column_stack([overload[:, 0], growth[device]])
+        histories = partial(_inheriting, draw, backlog[device], overload)
+        own = replace(
+            market, queues=replace(queues, histories=histories, source=None, size=size, finest=size)
+        )
+        if own.has_queues:
+            backlog[device] = play(number, own)
+        backlog = np.maximum(backlog - tail[:, None], 0.0)
+        followed.append((own, pace))
+    return followed
