@@ -380,7 +380,7 @@ class DeviceSurvey:
         self._made: dict[object, QueuedDevices] = {}
         stations = len(scenario.layout.names)
         self._size, self._finest = (
-            max(min(most, 1 << (shared // stations).bit_length() - 1), _FEWEST)
+            min(most, 1 << max(shared // stations, _FEWEST).bit_length() - 1)
             for most, shared in ((_SEARCHED, _NETWORK_SEARCHED), (_FINEST, _NETWORK_FINEST))
         )
 

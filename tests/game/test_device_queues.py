@@ -9,6 +9,7 @@ import mecnet
 from mecnet.game.solve import price_cache, solve
 from mecnet.game.theory.delays import at_random, predict, predict_at, predict_plan
 from mecnet.opening.stations import make_setup
+from mecnet.planning import histories
 from tests.game.busy_streams import at_prices, emulated_profit, judge
 from tests.support import LONG, run, write
 
@@ -247,3 +248,9 @@ def test_a_stations_plan_does_not_depend_on_the_stations_listed_before_it(tmp_pa
     alone = [planned(varied | {"devices.count": count}).plans[0].profit for count in (7, 2)]
     assert profits(rows) == pytest.approx(profits(rows[::-1])[::-1], rel=1e-9)
     assert profits(rows) == pytest.approx(alone, rel=0.03)
+
+
+def test_more_stations_than_a_networks_sample_has_tasks_each_get_the_least_sample(monkeypatch):
+    monkeypatch.setattr(histories, "_NETWORK_SEARCHED", 2)
+    markets = planned({"network": {"grid": 3, "spacing": 500}}).markets
+    assert [market.queues.size for market in markets] == [4096] * 3
