@@ -45,7 +45,7 @@ class Catchment:
     def __init__(self, clock: Clock, setup: Setup, number: int, stations: StationNetwork) -> None:
         assert setup.routing is not None and setup.routing.network is not None
         self._clock, self._setup, self._stations, self._number = clock, setup, stations, number
-        network, self._policy = setup.routing.network, setup.model.presumed_policy
+        network, self._policy = setup.routing.network, setup.model.advice
         self._origins = (network.leads == number).any(axis=0)
         self._servers = np.unique(network.leads[:, self._origins])
         self._near = [stations.stations[s] for s in self._servers.tolist() if s < len(stations.stations)]

@@ -108,7 +108,10 @@ class DemandEstimate:
         scenario, model, market = setup.scenario, setup.model, setup.markets[station]
         programs, self._setup, self._station = len(market.popularity), setup, station
         self._market, self._period, self._kept = market, period, math.exp(-period / memory)
-        self._regardless, self._covered = model.presumed_policy.share, coverage(setup, market)
+        self._regardless, self._covered = model.advice.share, coverage(setup, market)
+        self._overruled = False
+        """Whether a protocol has sent requests although the policy sends none. Each request then counts as
+        one task, since nothing tells what share of the tasks is sent."""
         lost, retries = (p.request_loss, p.retries) if (p := model.signalling) else (0.0, 0)
         self._miss_heard, self._request_heard = 1 - lost, 1 - lost ** (retries + 1)
         self._sees_all = bool(model.control and model.control.on_miss)
@@ -237,7 +240,9 @@ class DemandEstimate:
         where there was no offer. `at_cpu` is the mean number of tasks at the CPU, which only a closed stream
         needs. Where tasks have other places to go, `pull` replaces those probabilities.
         """
-        programs = len(self.rate)
+        if self._regardless == 0 and not self._sees_all and seen.request.any():
+            self._regardless, self._overruled = 1.0, True
+        programs, pull = len(self.rate), None if self._overruled else pull
         self.requests = np.bincount(seen.program[seen.request], minlength=programs)
         self.misses = np.bincount(seen.program[~seen.request], minlength=programs)
         chance = self._visibility(seen.program, seen.request, seen.probability, pull)

@@ -63,10 +63,8 @@ class Model:
             sorted(filter(None, vars(self).values()), key=lambda mechanism: mechanism.stage)
         )
         self.advice = advice
-        """The policy that a protocol's task may consult. Without such a task it is `policy` itself."""
-        self.presumed_policy = advice if advice.share else self.policy
-        """The policy by which a controller infers demand from requests. If `advice` offloads tasks whatever
-        their θ, a protocol is presumed to follow it."""
+        """The policy that a protocol's task may consult, and by which a controller infers demand from
+        requests. Without such a task it is `policy` itself."""
 
     @property
     def forwards(self) -> bool:

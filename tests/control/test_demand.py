@@ -5,10 +5,8 @@ import math
 import numpy as np
 import pytest
 
-import mecnet
-from mecnet.opening.stations import make_setup
-from tests.engines.steering import Repeat, play
-from tests.support import POISSON, few, run, summary_of
+from tests.engines.steering import Repeat
+from tests.support import few, run, summary_of
 
 UNIFORM = {"dist": "uniform", "low": 0, "high": 1e-9}
 RATES = {"hot": 0.62 * 10, "cold": 0.38 * 10}
@@ -154,9 +152,32 @@ def test_devices_whose_backlog_is_still_growing_are_not_taken_for_a_fall_in_dema
     assert adaptive["replication_profits"] == fixed["replication_profits"]
 
 
-def test_a_protocol_that_follows_a_policy_of_always_offloading_does_not_inflate_the_estimate():
-    keys = POISSON | {"game.policy": "always", "controller.period": 60, "run.replications": 1}
-    setup = make_setup(mecnet.load("paper", keys))
-    plain, repeated = play(setup), play(setup, Repeat())
-    assert plain.tasks.sent.any()
-    assert repeated.world.journal.changes == plain.world.journal.changes
+@pytest.mark.parametrize("policy", ["always", "random", "never", "cloud"])
+def test_a_protocol_that_repeats_the_policy_changes_no_estimate(policy):
+    def rates(protocol):
+        keys = CLOUD | {"game.policy": policy, "arrivals.duration": 121, "devices.queue": False}
+        run(ALONE, keys, engine="simpy", controller=(watcher := Watcher(False)), protocol=protocol)
+        return [own.rate for _, _, programs in watcher.seen for own in programs.values()]
+
+    assert rates(Repeat()) == pytest.approx(rates(None), rel=1e-9)
+
+
+class Insistent:
+    def task(self, task):
+        if not (yield task.run(task.station)).done:
+            yield task.run("local")
+
+
+@pytest.mark.usefixtures("coarse")
+@pytest.mark.parametrize("overrides", [{}, REACH])
+def test_a_controller_follows_demand_if_a_protocol_offloads_against_the_policy(overrides):
+    """The favourite loses its place only if the station counts its requests: the other's rate is steady."""
+    keys = {
+        "game": {"pricing": "none", "policy": "never"},
+        "controller": {"kind": "lfu", "period": 20},
+        "events": [{"at": 40, "set": {"programs.hot.popularity": 0.095, "arrivals.rate": 0.095}}],
+        "arrivals.duration": 160,
+    }
+    tasks = run(ALONE, keys | overrides, engine="simpy", protocol=Insistent()).tasks
+    assert set(tasks.query("arrival < 40 and status == 'edge'").program) == {"hot"}
+    assert set(tasks.query("arrival > 121 and status == 'edge'").program) == {"cold"}
