@@ -6,9 +6,14 @@ import numpy as np
 
 from mecnet.arrays import Floats, Ints, stable_order
 from mecnet.game.network.curves import Curve
+from mecnet.game.network.routing import TIE
 from mecnet.game.numeric import ratio, rows_by
 
 _KNOTS, _GAPS = 48, 8
+# Tasks whose sizes differ by at most this share are tied between the same places.
+_ALIKE = TIE / 10
+# The relative widths within which sizes may form a lump, and the fewest tasks in the average lump.
+_WIDTHS, _LUMP_TASKS = (_ALIKE, 1e-6, 1e-4, 1e-2), 16
 
 
 class Classes(NamedTuple):
@@ -31,7 +36,7 @@ class Classes(NamedTuple):
         """
         sampled = float(self.share @ self.workload)
         offset = self.workload - sampled
-        if self.spread.max() < 1e-20 and (variance := self.share @ offset**2) > 1e-20 * sampled**2:
+        if self.spread.max() < _ALIKE**2 and (variance := self.share @ offset**2) > (_ALIKE * sampled) ** 2:
             tilt = offset * (mean - sampled) / variance
             if np.abs(tilt).max() < 1:
                 return self._replace(share=self.share * (1 + tilt))
@@ -44,24 +49,58 @@ def whole(workload: float, bits: float, curve: Curve) -> Classes:
     return Classes(np.ones(1), np.array([workload]), np.array([bits]), np.zeros(1), [curve])
 
 
-def _cells(traits: Floats, count: int) -> list[Ints]:
-    """Groups tasks by their `traits` (the logarithms of their cycles or bits per cycle), and returns tables
-    whose rows list the tasks of one group each.
+def _lumped(traits: Floats, most: int) -> Floats | None:
+    """Returns the tasks' `traits` with each narrow lump of values replaced by its lowest. It takes the least
+    of `_WIDTHS` at which no trait has more than `most` lumps, and returns None if there is no such width."""
+    ordered = np.sort(traits)
+    gaps = np.diff(ordered)
+    for width in _WIDTHS:
+        lumped = []
+        for trait, values, apart in zip(traits, ordered, gaps > width, strict=True):
+            if np.count_nonzero(apart) < most:
+                low, high = values[np.append(True, apart)], values[np.append(apart, True)]
+                if (high - low).max() <= width:
+                    lumped.append(low[high.searchsorted(trait)])
+        if len(lumped) == len(traits):
+            return np.array(lumped)
+    return None
 
-    If there are at most `count` kinds of task, each kind is a group. Otherwise the tasks are halved again and
-    again, along the trait that varies most, into `count` groups of equal size.
-    """
-    key = traits[0] + 1j * traits[-1]
-    kinds = np.unique(key[:: max(key.size // (8 * count), 1)])
-    if kinds.size <= count and (kinds := np.unique(key)).size <= count:
-        return [rows[None] for rows in rows_by(kinds.searchsorted(key), kinds.size)]
-    size = max(1 << (key.size - 1).bit_length(), count)
-    cells = (np.arange(size) * key.size // size)[None]
+
+def _halved(traits: Floats, count: int) -> Ints:
+    """Halves the tasks again and again, along the trait that varies most, into `count` groups of equal size.
+    Returns a table whose rows list the tasks of one group each. Some tasks are repeated to fill it."""
+    tasks = traits.shape[1]
+    size = max(1 << (tasks - 1).bit_length(), count)
+    cells: Ints = (np.arange(size) * tasks // size)[None]
     while len(cells) < count:
         values = traits.take(cells, axis=1)
-        widest = values[values.std(axis=2).argmax(axis=0), np.arange(len(cells))]
+        # If all tasks have the same bits, both traits vary equally, and rounding must not choose.
+        spread = values.std(axis=2)
+        widest = values[(spread >= spread.max(axis=0) * (1 - 1e-4)).argmax(axis=0), np.arange(len(cells))]
         cells = np.take_along_axis(cells, stable_order(widest), axis=1).reshape(2 * len(cells), -1)
-    return [cells]
+    return cells
+
+
+def _cells(traits: Floats, count: int) -> list[tuple[Ints, int]]:
+    """Divides tasks into at most `count` groups by their `traits` (the logarithms of their cycles or bits per
+    cycle). Returns tables whose rows list the tasks of one group each, and how many tasks each table covers.
+
+    Tasks with nearly equal traits are of one kind. If there are at most `count` kinds, no group mixes two,
+    since its mean would be a task that does not exist. A kind is divided further if its tasks differ enough
+    to choose different places.
+    """
+    tasks = traits.shape[1]
+    if (lumped := _lumped(traits, max(count, tasks // _LUMP_TASKS))) is None:
+        return [(_halved(traits, count), tasks)]
+    kinds, kind = np.unique(lumped[0] + 1j * lumped[-1], return_inverse=True)
+    if kinds.size > count:
+        return [(_halved(lumped, count), tasks)]
+    parts = 1 << (count // kinds.size).bit_length() - 1
+    varied = (traits - lumped).max(axis=0) > _ALIKE
+    return [
+        (rows[_halved(traits[:, rows], parts)] if parts > 1 and varied[rows].any() else rows[None], rows.size)
+        for rows in rows_by(kind, kinds.size)
+    ]
 
 
 def _knots(theta: Floats) -> tuple[Ints, Floats, Ints]:
@@ -140,10 +179,10 @@ def classify(
     cycles = np.maximum(workload, 1e-9 * workload.mean())
     traits = [np.log(cycles)] * delayed
     if (limited and bits.any()) or not delayed:
-        traits.append(np.log(np.maximum(bits, 1e-9 * bits.mean() or 1.0) / cycles).round(12))
-    blocks = _cells(np.array(traits), count)
-    cycles_in, sizes = [workload[block] for block in blocks], [block.shape[1] for block in blocks]
-    tasks = np.repeat(sizes, [len(block) for block in blocks])
+        traits.append(np.log(np.maximum(bits, 1e-9 * bits.mean() or 1.0) / cycles))
+    blocks, covered = zip(*_cells(np.array(traits), count), strict=True)
+    cycles_in, groups = [workload[block] for block in blocks], [len(block) for block in blocks]
+    tasks = np.repeat(np.divide(covered, groups), groups)
     mean = np.concatenate([each.mean(axis=1) for each in cycles_in])
     if isinstance(theta, Curve):
         curves = [theta] * tasks.size

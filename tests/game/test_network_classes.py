@@ -1,0 +1,41 @@
+"""The classes of similar tasks change only a little when the tasks' sizes do."""
+
+import numpy as np
+import pytest
+
+from mecnet.game.network.classes import classify
+
+TASKS = 3000
+SPREADS = [0, 1e-15, 1e-12, 1e-9, 3e-8, 1e-6, 1e-3]
+
+
+def hair(spread):
+    return 1 + spread * np.random.default_rng(1).uniform(-1, 1, TASKS)
+
+
+def classes(workload, bits):
+    theta = np.linspace(1e-9, 2e-9, TASKS)
+    return classify(workload, bits, theta, count=8, delayed=True, limited=True, continuous=True)
+
+
+@pytest.mark.parametrize("spread", SPREADS)
+def test_no_class_mixes_two_kinds_of_task(spread):
+    found = classes(5e8 * hair(spread), np.resize([1e6, 1e6, 4e6], TASKS))
+    assert set(found.bits) == {1e6, 4e6}
+    assert found.share[found.bits == 1e6].sum() == pytest.approx(2 / 3)
+    # Devices tell costs apart from a relative difference of 1e-7 on, so the plan must too.
+    assert found.share.size == (2 if spread < 1e-8 else 8)
+
+
+@pytest.mark.parametrize("spread", SPREADS[1:-1])
+def test_a_spread_does_not_decide_how_too_many_kinds_are_grouped(spread):
+    workload, bits = np.resize(np.geomspace(1e8, 1e9, 11), TASKS), np.full(TASKS, 1e6)
+    exact, spread_out = classes(workload, bits), classes(workload, bits * hair(spread))
+    assert spread_out.workload == pytest.approx(exact.workload, rel=1e-12)
+    assert [own.mean for own in spread_out.curves] == pytest.approx([own.mean for own in exact.curves], abs=0)
+
+
+def test_rounding_does_not_order_the_classes():
+    workload = np.geomspace(1e8, 1e9, TASKS)
+    for bits in 1e6 * (1 + 1e-9 * np.arange(8)):
+        assert (np.diff(classes(workload, np.full(TASKS, bits)).workload) > 0).all()
