@@ -10,9 +10,11 @@ from scipy.special import factorial
 
 import mecnet
 from mecnet.game.network.competition import CompetitionEnd
-from mecnet.game.network.responses import ResponseSearch
+from mecnet.game.network.deviations import PresentOffers
+from mecnet.game.network.responses import QUICK, ResponseSearch
 from mecnet.game.network.solve import judged
 from mecnet.opening.stations import make_setup, plan_under
+from mecnet.planning.network import rules_of
 from mecnet.progress import watching
 from tests.support import LONG, write
 
@@ -168,6 +170,20 @@ def test_no_offer_on_a_grid_gains_more_than_the_plan_says(tmp_path, kind, seed):
     prices = np.nanmean(own.price) * np.geomspace(0.75, 1.3, 15 if LONG else 3)
     found = gains_by(setup, station, [price * np.array(cache) for cache in caches for price in prices])
     assert found.max() <= gain + GAP * own.profit
+
+
+@pytest.mark.parametrize("highest", range(5))
+def test_a_best_response_is_the_highest_of_close_peaks(highest):
+    """The rival offers nothing and δ is negligible, so the profit peaks at each value of θ, in proportion to
+    θ times the share of the tasks that reach it. That product is 0.5% larger at one of them."""
+    theta = 1e-9 * 1.02 ** np.arange(5)
+    reaching = (1 + 0.005 * (np.arange(5) == highest)) / theta
+    weights = -np.diff(reaching / reaching[0], append=0)
+    choice = {"dist": "choice", "values": theta.tolist(), "weights": weights.tolist()}
+    setup = plan({"devices.theta": choice, "station.cpu": 1e14, "game.stations": "alone"})
+    offers = PresentOffers(setup.routing.game, np.array([[5e-10], [np.inf], [np.inf]]), 1.0)
+    _, best = ResponseSearch(offers, rules_of(setup.scenario)).answer(0, QUICK, 0)
+    assert best.price[0] == pytest.approx(theta[highest], rel=1e-3, abs=0)
 
 
 def test_a_gain_that_is_unknown_is_no_equilibrium():

@@ -3,7 +3,7 @@
 The search starts from the station's own offer, from offers that would be good if the others' delays were
 fixed, and from caches that differ by one program. Each start climbs the profit's gradient. The profit jumps
 where a price meets a competitor's, so the devices' choice is smoothed at first. As the smoothing shrinks,
-only the best starts go on.
+only the best starts go on. Last, the prices around the best offer are scanned for a higher peak.
 """
 
 from collections.abc import Callable, Iterator
@@ -26,8 +26,12 @@ number of starting points that are improved, and the most gradient steps for eac
 
 QUICK: Stages = ((2e-2, 4, 8), (3e-3, 2, 10), (3e-4, 1, 10), (2e-5, 1, 10), (BLUR, 1, 15))
 THOROUGH: Stages = ((2e-2, 24, 12), (3e-3, 8, 20), (3e-4, 3, 30), (2e-5, 2, 30), (BLUR, 1, 30))
+# Smoothing lowers a sharp peak more than a round one, so close peaks are compared only at the end.
+_PEAKS: Stages = ((3e-4, 6, 10), (2e-5, 6, 10), (BLUR, 6, 15))
 
 _SHADOW_COSTS, _CANDIDATES, _CACHES = 8, 48, 12
+# The scan for other peaks multiplies a price by these factors, for so many programs with the most revenue.
+_SCAN, _SCANNED = np.exp(np.geomspace(2e-3, 3e-2, 16).cumsum()), 3
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -185,6 +189,25 @@ class ResponseSearch:
                 climb.run(blur, steps)
         return max((climb.best for climb in climbs), key=lambda tried: tried.profit)
 
+    def _highest_peak(self, deviation: Deviation, best: Tried, stages: Stages) -> Tried:
+        """Returns the most profitable of the offer `best` and the peaks of the profit near it.
+
+        Where tasks are of a few kinds, the profit has a peak for each kind that a lower price wins. Smoothing
+        merges close peaks, and a hair's difference then decides on which of them a climb ends.
+        """
+        if stages[-1][0] > BLUR or best.profit == -np.inf:
+            return best
+        selling = [j for j in np.argsort(-best.takings, kind="stable")[:_SCANNED] if best.takings[j] > 0]
+        peaks = [
+            peak
+            for programs in ([slice(None)] if self.rules.uniform else selling)
+            for factors in (1 / _SCAN, _SCAN)
+            for peak in _peaks(deviation, best, programs, factors)
+        ]
+        if not peaks:
+            return best
+        return max(best, self._climbed(deviation, peaks, _PEAKS), key=lambda tried: tried.profit)
+
     def _pruned(self, deviation: Deviation, best: Tried, stages: Stages) -> Tried:
         """Returns the offer without the programs whose revenue does not cover their cost, unless that lowers
         the profit."""
@@ -214,7 +237,19 @@ class ResponseSearch:
         if len(stages) > 1 and far.profit < present.profit + self.rules.tolerance * abs(present.profit):
             # A narrow peak near the present offer may be lost under a wide blur.
             best = max(best, self._climbed(deviation, [present.price], stages[-3:]), key=lambda t: t.profit)
-        return deviation, self._pruned(deviation, best, stages)
+        return deviation, self._pruned(deviation, self._highest_peak(deviation, best, stages), stages)
+
+
+def _peaks(deviation: Deviation, start: Tried, programs: int | slice, factors: Floats) -> list[Floats]:
+    """Multiplies the prices of these programs by each of the `factors`, and returns the prices at which the
+    profit stops rising."""
+    tried = [start]
+    for factor in factors:
+        price = start.price.copy()
+        price[programs] *= factor
+        tried.append(deviation.at(price, BLUR, tried[-1]))
+    profit = [*(each.profit for each in tried), -np.inf]
+    return [tried[i].price for i in range(1, len(tried)) if profit[i - 1] < profit[i] >= profit[i + 1]]
 
 
 def _leading(climbs: list[_Climb], count: int, blur: float) -> list[_Climb]:
