@@ -15,6 +15,7 @@ from mecnet.game.devices.histories import Outlets
 from mecnet.game.devices.response import Responder, Surroundings
 from mecnet.game.market import Market
 from mecnet.game.numeric import ratio
+from mecnet.game.priors.prior import TIE
 from mecnet.game.transient.samples import TaskSample
 
 _FACTORS = np.array([1 / 16, 1 / 4, 0.5, 0.7, 0.85, 1, 1.2, 1.5, 2, 3, 5, 10, 30, 100, 1000])
@@ -47,14 +48,17 @@ def queued_demand(market: Market, places: Outlets, around: Surroundings) -> Queu
     responder = Responder(market, max(min(market.queues.finest // 4, _LARGEST), market.queues.size))
     drawn = responder.histories
     cost, counted = places.least_cost(drawn), drawn.time >= 0
-    theta, wait = responder.seen(cost, around)
+    # A task whose θ is tied with its cost offloads, whatever the rounding.
+    least = cost * (1 - TIE)
+    theta, wait = responder.seen(least, around)
+    theta = np.where(np.isclose(theta, cost, rtol=TIE, atol=0), cost, theta)
     covered = np.isfinite(drawn.upload_time + drawn.download_time)
     lost = (around.stretch - 1) * np.where(covered, drawn.band_time, 0.0)
     lost = ratio(
         lost + (around.downlink_stretch - 1) * np.where(covered, drawn.download_time, 0), drawn.workload, 0.0
     )
     leaves = theta >= cost
-    changed = np.count_nonzero(leaves != (drawn.theta - lost >= cost))
+    changed = np.count_nonzero(leaves != (drawn.theta - lost >= least))
     programs = market.popularity.size
     gained = np.where(covered & counted, drawn.theta - lost, 0.0) * drawn.workload
     cycles = np.bincount(drawn.program, drawn.workload * counted, programs).astype(float)
@@ -71,7 +75,7 @@ def queued_demand(market: Market, places: Outlets, around: Surroundings) -> Queu
         gain = theta[offered] / cost[offered]
         order = np.argsort(-gain)
         cycles = drawn.workload[offered]
-        sold = [cycles @ (responder.seen(cost * x, around)[0] >= cost * x)[offered] for x in _FACTORS]
+        sold = [cycles @ (responder.seen(least * x, around)[0] >= least * x)[offered] for x in _FACTORS]
         # The gain that as many cycles reach now as would leave at each factor. It cannot exceed the factor
         # above 1, nor fall short of it below, and an atom at the margin must stay there.
         reached = gain[order][cycles[order].cumsum().searchsorted(sold).clip(0, gain.size - 1)]
