@@ -20,11 +20,11 @@ from mecnet.game.numeric import ratio
 from mecnet.game.priors import Point, Prior, UniformPrior, from_samples
 from mecnet.game.priors.lookups import sums_at
 from mecnet.game.priors.stack import spans_of
+from mecnet.game.theory.chains import other_uploads
 from mecnet.game.theory.queues import Queue
 from mecnet.game.theory.slots import SlotTimes
 from mecnet.game.theory.workloads import Workload, discrete, thinned
 from mecnet.game.transient.samples import TaskSample
-from mecnet.speedup import Speedup
 
 _SAVES_NOTHING = UniformPrior(0.0, 0.0)
 _KNOTS, _SHAPE, _SHARES = 2048, 192, 128
@@ -276,13 +276,13 @@ class Band:
         if places is None:
             return self.waits(queue, offload, link)
         totals, process = cpu.totals(cpu.demand.at(offload)), self.market.process
-        transfers, waits = self.waits(queue, offload, link, 1 - cpu.refused(totals))
+        kept = 1 - cpu.refused(totals)
         if link or queue.bursts or not isinstance(process, Open) or places > _MOST_PLACES:
-            return transfers, waits
-        band = self.market.devices * process.rate * float(self.market.popularity @ self.airtime(offload, 0))
-        speedup = self.market.speedup
-        load = cpu.load(totals) * speedup.capacity
-        return transfers, queue.market.workload * _company(band, load, speedup, places)
+            return self.waits(queue, offload, link, kept)
+        airtime, alone, speedup = self.airtime(offload, 0), queue.market.workload, self.market.speedup
+        band = self.market.devices * process.rate * float(self.market.popularity @ airtime)
+        others = other_uploads(speedup, cpu.load(totals) * speedup.capacity, places, band)
+        return kept * ratio(airtime, alone, offload), alone * others
 
 
 def link_queue(market: Market, alone: Floats, shapes: tuple[Workload, ...] | None = None) -> Queue:
@@ -329,21 +329,6 @@ def mean_stretch(link: Queue, transfers: Floats, waits: Floats) -> float:
         return np.inf
     alone = float(transfers @ link.cycles)
     return 1 + float(link.market.popularity * transfers @ waits) / alone if alone else 1.0
-
-
-def _company(band: float, cpu: float, speedup: Speedup, places: int) -> float:
-    """Returns the mean number of other uploads that an admitted upload meets, when uploads and tasks at the
-    CPU share `places` admission slots.
-
-    `band` and `cpu` are the offered loads. The state of n uploads and k tasks at the CPU has the weight
-    bandⁿ·cpuᵏ/(speedup(1)···speedup(k)), and an arriving upload sees the steady state of a station with one
-    slot fewer.
-    """
-    count = np.arange(places)
-    steps = np.log(max(cpu, 1e-300) / speedup(count[1:]))
-    logs = count * np.log(max(band, 1e-300)) + np.logaddexp.accumulate(np.append(0.0, steps.cumsum()))[::-1]
-    weights = np.exp(logs - logs.max())
-    return float(count @ weights / weights.sum())
 
 
 band_of = lru_cache(maxsize=2)(Band)

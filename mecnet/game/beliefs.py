@@ -200,11 +200,15 @@ class Game:
         return self.outcome(nothing > 0 if cached is None else cached, nothing, nothing)
 
     @cached_property
+    def most_tasks(self) -> float:
+        """An upper bound on the number of tasks per round or replication, whatever is offloaded."""
+        return self.queue.tasks(Totals(0.0, 0.0, math.inf))
+
+    @cached_property
     def ceiling(self) -> Floats:
         """An upper bound on what each program can add to the profit: its best profit on an idle CPU, or 0 if
         it does not fit in the storage."""
-        tasks = self.queue.tasks(Totals(0.0, 0.0, math.inf))
-        worth = self.worth(self.respond(self.floor, 0.0), self.floor, 0.0, tasks)
+        worth = self.worth(self.respond(self.floor, 0.0), self.floor, 0.0, self.most_tasks)
         return np.where(self.market.size <= self.market.room, np.maximum(worth, 0.0), 0.0)
 
     @cached_property

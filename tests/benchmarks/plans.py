@@ -77,6 +77,7 @@ def write_inputs(folder):
 def pairs(folder):
     """Returns each case's name, its command, and the command that it is set against."""
     many = ["solve", "nr-cell", *sets(programs=folder / "programs-60.csv", station__storage="10GB")]
+    limited = [*many, *sets(station__sharing="fcfs", protocol__admission=8)]
     reach = ["solve", "town-10-6.toml", *sets(network__reach=2)]
     surge = '[{at="5 min",set={"arrivals.rate"=0.15}}]'
     few = ["run", "functions-300.toml"]
@@ -85,6 +86,7 @@ def pairs(folder):
         ("A trace: 30,000 programs over 300", ["run", "functions-30000.toml"], few),
         ("A trace: 90,000 programs over 300", ["run", "functions-90000.toml"], few),
         ("A shared band: one price over 60", [*many, *sets(game__pricing="uniform")], many),
+        ("The same with fcfs and a limit on admission", [*limited, *sets(game__pricing="uniform")], limited),
         (
             "A shared band: a controller and an event over none",
             ["run", "nr-cell", *sets(controller__period="1 min", events=surge)],

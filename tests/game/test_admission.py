@@ -4,8 +4,12 @@ import numpy as np
 import pytest
 
 import mecnet
-from mecnet.game.theory.chains import poisson
+from mecnet.game.beliefs import Game
+from mecnet.game.market import Closed, Periodic, Poisson
+from mecnet.game.pricing.one_price import _Trials
+from mecnet.game.theory.chains import other_uploads, poisson
 from mecnet.speedup import Speedup
+from tests.game.markets import fig_7
 from tests.support import assert_matches, assert_plan_holds, summary_of, write
 
 STATION = {
@@ -45,6 +49,27 @@ def test_the_chain_is_the_steady_state_of_uploads_and_the_cpu_together(cores, lo
     assert poisson(Speedup.of_cores(cores), load, places, uploading)[:2] == pytest.approx(
         (congestion, refused), abs=1e-12
     )
+
+
+@pytest.mark.parametrize(("places", "others"), [(1, 0), (2, 0.5 / 4.5), (3, 2.5 / 10.75)])
+def test_an_upload_meets_the_others_of_a_station_with_one_place_fewer(places, others):
+    """With 0, 1 and 2 tasks the CPU has the weights 1, 3 and 4.5, and the band 1, 0.5 and 0.25."""
+    assert other_uploads(Speedup.of_cores(2), 3.0, places, 0.5) == pytest.approx(others)
+
+
+@pytest.mark.parametrize("process", [Poisson(0.05, 100), Periodic(0.002, 100, 500), Closed(20, 100)])
+@pytest.mark.parametrize(
+    "station",
+    [{"sharing": "fcfs"}, {"speedup": Speedup.of_list([1, 1.8, 1.9, 0.5])}],
+    ids=["fcfs", "falling"],
+)
+def test_no_uniform_price_earns_more_than_the_bound_that_would_skip_it(process, station):
+    game = Game(fig_7(process=process, admission=3, **station), "queueing")
+    trials, prices = _Trials(game, game.idle(np.ones(3, bool))), np.linspace(5e-9, 8.5e-8, 9).tolist()
+    bounds = np.array([trials.ceiling(price, price) for price in prices])
+    profits = np.array([trials.profit(price) for price in prices])
+    assert np.all(profits <= bounds)
+    assert bounds.min() < profits.max()
 
 
 def test_very_many_places_need_no_chain():

@@ -89,6 +89,17 @@ def test_a_limit_on_admission_cuts_the_chain_off(cores, places, load):
     assert (1 + congestion, refused) == pytest.approx((delay, chances[-1]), rel=1e-8)
 
 
+@pytest.mark.parametrize(
+    ("cores", "utilisation"), [(1, 1e-12), (1, 0.9), (2, 1e-6), (3, 1 - 1e-9), (400, 0.7)]
+)
+def test_the_load_is_found_from_the_congestion_of_erlangs_formula(cores, utilisation):
+    load, lost = cores * utilisation, 1.0
+    for count in range(1, cores + 1):
+        lost = load * lost / (count + load * lost)
+    congestion = lost / (1 - utilisation * (1 - lost)) / (cores - load)
+    assert chains.load_causing(cores, congestion) == pytest.approx(load, rel=1e-12, abs=0)
+
+
 def test_eight_places_on_four_cores_refuse_six_percent():
     assert chains.poisson(Speedup.of_cores(4), 3.2, 8).refused == pytest.approx(0.06073, abs=5e-6)
 

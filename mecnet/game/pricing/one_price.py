@@ -3,7 +3,8 @@
 Trying a price means solving an equilibrium, so ranges of prices are skipped when an upper bound shows that
 they cannot win. The bound rests on three facts: raising the price sells no more cycles, lowering it causes no
 less delay, and sales cannot exceed the CPU's capacity. Under a limit on admission a higher price can sell
-more cycles, since it keeps small tasks away and frees their slots for large ones.
+more cycles, since it keeps small tasks away and frees their slots for large ones. The bound then only
+uses the capacity, and what devices would offload to an idle CPU.
 """
 
 import math
@@ -52,7 +53,9 @@ class _Trials:
         """Returns an upper bound on the profit at any price between `low` and `high`."""
         game, cached = self._game, self._cached
         if game.queue.places and cached.sum() > 1:
-            return math.inf
+            willing = game.demand.share(np.full(cached.size, (low + game.floor) * (1 - 1e-9))) * cached
+            cycles = float(game.queue.cycles @ game.demand.at(willing).work)
+            return high * min(game.most_tasks * cycles, self._sold[0.0]) - self._cost
         below = max(price for price in self._sold if price <= low)
         revenue = high * self._sold[below] * (min(_SLACK, high / below) if below else _SLACK)
         if low not in self._sold:
@@ -106,12 +109,14 @@ def one_price(game: Game, guide: Outcome, beat: float) -> Outcome:
 
 
 def _capacity(game: Game) -> float:
-    """Returns the most cycles that can be sold. It is finite only in an open stream whose devices expect an
-    infinite delay under overload."""
-    market = game.market
-    if not isinstance(market.process, Open) or game.formula.blind or game.imitates or game.queue.places:
+    """Returns the most cycles that can be sold. It is finite only in an open stream, where an overload is
+    refused or devices expect an infinite delay from it."""
+    market, limited = game.market, bool(game.queue.places)
+    if not isinstance(market.process, Open) or game.formula.blind or (game.imitates and not limited):
         return math.inf
-    return market.cpu * market.speedup.capacity * market.process.duration
+    return (
+        market.cpu * (market.speedup.peak if limited else market.speedup.capacity) * market.process.duration
+    )
 
 
 def _kinks(game: Game, cached: Bools) -> list[float]:

@@ -57,6 +57,29 @@ def congestions(speedup: Speedup, load: Floats, places: float = math.inf) -> Flo
     return np.concatenate([_chain(speedup, part, places)[0] for part in parts]).reshape(load.shape)
 
 
+def load_causing(cores: int, congestion: float) -> float:
+    """Returns the load, in cores, at which Poisson arrivals with unlimited admission meet this `congestion`,
+    which must be positive and finite. It is the inverse of ErlangC/(cores - load).
+
+    It uses Newton's method on log congestion, as a function of log(load/(cores - load)). That function is
+    concave, and the first guess is too low, so every step rises towards the root.
+    """
+    odds = cores * congestion
+    if cores > 1:
+        from scipy.special import gammaincc
+
+        step = math.inf
+        while step > 1e-8:
+            load, free = cores * odds / (1 + odds), cores / (1 + odds)
+            # The logarithms of Erlang B and C, which would underflow at a low load on many cores.
+            lost = cores * math.log(load) - load - math.lgamma(cores + 1)
+            lost -= math.log(gammaincc(cores + 1, load))
+            busy = lost - math.log((free + load * math.exp(lost)) / cores)
+            step = (math.log(congestion * free) - busy) * cores / (free**2 + load * (2 - math.exp(busy)))
+            odds *= math.exp(step)
+    return cores * odds / (1 + odds)
+
+
 def marginal_congestion(speedup: Speedup, load: float) -> float:
     """Returns the derivative of the mean number of tasks at the CPU with respect to the load. The speed-up
     must be linear, or that of plain cores: only then is that number known to be convex."""
@@ -67,6 +90,8 @@ def marginal_congestion(speedup: Speedup, load: float) -> float:
     return 1 + busy * (1 + 1 / free + load * (2 - busy) / free**2)
 
 
+# The delay, the refusals and a shared band's load each need the same steady state, so the latest are kept.
+@lru_cache(maxsize=4)
 def poisson(speedup: Speedup, load: float, places: int | None = None, uploading: float = 0.0) -> SteadyState:
     """Returns the mean slowdown and chance of refusal, as a `SteadyState`, of Poisson arrivals that offer a
     CPU `load` cores of work. They are refused when `places` tasks are at the CPU or uploading. Without such a
@@ -135,15 +160,6 @@ def _geometric(growth: Floats, terms: float) -> tuple[Floats, Floats]:
     return np.log(whole / first) + rises * growth * (terms - 1), np.where(rises, terms - 1 - mean, mean)
 
 
-def _met(speedup: Speedup, present: Ints, chances: Floats, refused: float) -> SteadyState:
-    """Returns the steady state for admitted tasks, which find each number of other tasks in `present` with
-    the probability in `chances`."""
-    count, in_line = present + 1, 0.0
-    if speedup.concurrency < count[-1]:
-        in_line = float(chances @ np.maximum(count - speedup.concurrency, 0)) / speedup.capacity
-    return SteadyState(float(chances @ (speedup.slowdown(count) - 1)), refused, in_line)
-
-
 def _behind_uploads(speedup: Speedup, load: float, places: int, uploading: float) -> SteadyState:
     """Returns the steady state of a CPU with Poisson arrivals, when tasks that are still uploading take
     admission slots too. Uploads and the CPU are two independent queues whose total length is at most
@@ -151,14 +167,42 @@ def _behind_uploads(speedup: Speedup, load: float, places: int, uploading: float
 
     An admitted task sees the steady state of a station with one slot fewer.
     """
-    count = np.arange(1, places + 1)
-    at_cpu = np.append(0.0, np.log(load / speedup(count)).cumsum())
-    on_air = np.append(0.0, np.log(uploading / count).cumsum())
+    count, work, factorials, meets = _slots(speedup, places)
+    at_cpu, on_air = count * math.log(load) - work, count * math.log(uploading) - factorials
     met = at_cpu[:-1] + np.logaddexp.accumulate(on_air[:-1])[::-1]
     admitted, full = np.logaddexp.reduce(met), np.logaddexp.reduce(at_cpu + on_air[::-1])
-    return _met(speedup, count - 1, np.exp(met - admitted), math.exp(full - np.logaddexp(admitted, full)))
+    congestion, in_line = (meets @ np.exp(met - admitted)).tolist()
+    return SteadyState(congestion, math.exp(full - np.logaddexp(admitted, full)), in_line)
 
 
+def other_uploads(speedup: Speedup, load: float, places: int, band: float) -> float:
+    """Returns the mean number of other uploads that an admitted upload meets on a shared band, when uploads
+    and tasks at the CPU share `places` admission slots.
+
+    `load` is offered to the CPU, and `band` to the band. The state of n uploads and k tasks at the CPU has
+    the weight bandⁿ·loadᵏ/(speedup(1)···speedup(k)), and an arriving upload sees the steady state of a
+    station with one slot fewer.
+    """
+    count, work, *_ = _slots(speedup, places - 1)
+    at_cpu = np.logaddexp.accumulate(count * math.log(max(load, 1e-300)) - work)
+    logs = count * math.log(max(band, 1e-300)) + at_cpu[::-1]
+    weights = np.exp(logs - logs.max())
+    return float(count @ weights / weights.sum())
+
+
+@lru_cache(maxsize=8)
+def _slots(speedup: Speedup, places: int) -> tuple[Floats, Floats, Floats, Floats]:
+    """Precomputes the terms of a chain with `places` admission slots that do not depend on the load. Returns
+    the numbers of tasks n from 0 to `places`, the sums of log speedup(k) and of log k for k ≤ n, and a table.
+    Its two rows give the congestion of a task that finds n < `places` others, and the part of it that is a
+    wait under the limit on concurrency."""
+    count = np.arange(1.0, places + 1)
+    work, factorials = (np.append(0.0, np.log(each).cumsum()) for each in (speedup(count), count))
+    in_line = np.maximum(count - speedup.concurrency, 0) / speedup.capacity
+    return np.append(0.0, count), work, factorials, np.array([speedup.slowdown(count) - 1, in_line])
+
+
+@lru_cache(maxsize=4)
 def closed(
     speedup: Speedup, others: int, service: float, away: float, places: int | None = None
 ) -> SteadyState:
@@ -183,7 +227,11 @@ def closed(
         weights = np.exp(logs - logs.max())
     admitted = weights if places is None else weights * (present < places)
     total = float(admitted.sum())
-    return _met(speedup, present, admitted / (total or 1.0), 1 - total / float(weights.sum()))
+    count, chances, in_line = present + 1, admitted / (total or 1.0), 0.0
+    if speedup.concurrency < count[-1]:
+        in_line = float(chances @ np.maximum(count - speedup.concurrency, 0)) / speedup.capacity
+    congestion = float(chances @ (speedup.slowdown(count) - 1))
+    return SteadyState(congestion, 1 - total / float(weights.sum()), in_line)
 
 
 def regularity(devices: int, utilisation: float, variance: float) -> float:

@@ -178,10 +178,7 @@ class Queue:
                 return waits
         else:
             # A finite population or room: take the Poisson stream that is as congested when it shares.
-            def excess(load: float) -> float:
-                return 1 - congestion / (chains.poisson(market.speedup, load).congestion or 1e-300)
-
-            load = crossing(excess, 0, market.speedup.capacity, 1e-14)[0]
+            load = chains.load_causing(offered.cores, congestion)
             waits = steady(offered._replace(tasks=offered.tasks * load / float(offered.tasks @ mean)))
         gain = float(offered.tasks @ waits) / (congestion * float(offered.tasks @ mean))
         return waits * (self._damped(gain, congestion, totals) / gain) if gain > 0 else waits
