@@ -21,9 +21,12 @@ from mecnet.game.pricing.search import best_prices, rivals
 from mecnet.game.theory.schedulers import scheduler_named
 from mecnet.progress import tracked
 
-# The stand-in and the formula count as agreeing within this.
+# The stand-in (scaled queueing theory) and the slow formula count as agreeing if their δs have at most this
+# relative difference.
 AGREED = 1e-2
+# The most evaluations of the slow formula for one equilibrium of the devices.
 _ITERATIONS = 20
+# The most groups of programs whose prices the search changes separately.
 _GROUPS = 8
 
 
@@ -60,7 +63,8 @@ class ConsultedGame:
         cycles = theory.queue.cycles * point.work * seen
         pooled = float(cycles @ waited / (cycles @ expected)) if cycles @ expected > 0 else 1.0
         scale = ratio(waited, expected * seen, pooled)
-        # Rounding between programs that truly share one δ would decide their ties, in place of the station.
+        # Programs that truly share one δ get one scale factor. Otherwise numerical error would decide whose
+        # indifferent tasks offload, which is the station's choice.
         alike = cycles @ np.abs(waited - pooled * expected) <= AGREED * (cycles @ (theory.floor + waited))
         if alike and theory.common and theory.demand.atoms.size:
             scale = np.full(scale.size, pooled)

@@ -15,8 +15,10 @@ from mecnet.game.priors.stack import Spans, Stack
 
 _Group = Family | Stack
 
-# Ties off an atom are ignored if they are under these shares of the offloaded tasks or of all.
+# Where the threshold is not at an atom of θ, tied tasks are ignored if they are at most the share
+# `_NEGLIGIBLE` of the offloaded tasks, or the share `_FEWEST` of all tasks.
 _NEGLIGIBLE, _FEWEST = 1e-5, 1e-8
+# The shares of tasks at which a prior's highest, median and lowest θ are read.
 _TAILS = np.array([1e-9, 0.5, 1 - 1e-9])
 
 
@@ -81,8 +83,9 @@ class Demand:
         return self._values(lambda group, *parts: group.share(*parts), threshold, ties)
 
     def saving(self, offload: Floats) -> Floats:
-        """Returns the mean time that offloading saves a task before any queueing, divided by the program's
-        mean workload. A task that stays local counts as 0."""
+        """Returns, by program, the mean time that offloading saves a task before any queueing, divided by the
+        mean workload, when the share `offload` with the highest θ offloads. A task that stays local counts as
+        0."""
         return self._values(lambda group, part: group.saving(part), offload)
 
     def density(self, threshold: Floats) -> Floats:
@@ -128,12 +131,14 @@ class Demand:
         threshold = np.where(
             np.abs(self.share(wanted) - offload) < 1e-13 * offload, wanted, wanted.clip(low, high)
         )
-        # A sum that is meant to land on an atom can miss it by rounding.
+        # Rounding can make δ + price miss the atom of θ that it is meant to equal.
         threshold = np.where(np.isclose(threshold, high, rtol=BAND, atol=0), high, threshold)
         crowded = self.crowded(offload, threshold)
         if not crowded.any():
             return threshold, np.ones(threshold.shape)
-        # A narrow density is cut at the band's lower edge, so that the tasks of highest θ are those that go.
+        # For a narrow density with no atom, the threshold is raised until the lowest θ that counts as tied is
+        # the old threshold, and all tied tasks offload. The tasks of highest θ then go, and not a random
+        # share.
         cut = crowded & ~self._near_atom(threshold)
         return np.where(cut, threshold / (1 - BAND), threshold), np.where(
             cut, 1.0, self.tie(offload, threshold)
@@ -185,7 +190,8 @@ class Demand:
 
     @cached_property
     def atoms(self) -> Floats:
-        """Every positive θ that has a probability of its own in some program, in rising order."""
+        """Every positive θ that is an atom (a value with positive probability) of some program's prior, in
+        rising order."""
         return np.unique(np.concatenate([[], *(table.atoms[0] for table in set(self.tables.values()))]))
 
 

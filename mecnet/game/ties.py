@@ -13,7 +13,8 @@ from mecnet.arrays import Bools, Floats
 from mecnet.game.beliefs import Game, Outcome
 from mecnet.game.numeric import between, crossing
 
-# Well within the engines' own band of ties, and wide enough for a price that was found as an atom less δ.
+# The relative distance from δ + price within which a θ counts as tied. It is well within the engines'
+# tolerance for ties, and covers the rounding in a price that was computed as a value of θ minus δ.
 _BAND = 5e-13
 
 
@@ -23,7 +24,7 @@ def in_stations_favour(game: Game, outcome: Outcome) -> Outcome:
     demand, price, workload = game.demand, outcome.price, game.market.workload
     if not demand.steep or not np.isfinite(outcome.profit):
         return outcome
-    # A δ for each program is found less precisely than a common one.
+    # If each program has its own δ, the solver finds it less precisely, so the tolerance is wider.
     band, threshold = _BAND if game.common else 1e-10, outcome.delta + price
     least = demand.share(threshold * (1 + band), 0.0) * outcome.cached
     most = demand.share(threshold * (1 - band)) * outcome.cached
@@ -33,7 +34,8 @@ def in_stations_favour(game: Game, outcome: Outcome) -> Outcome:
     least, most = np.where(tied, least, outcome.offload), np.where(tied, most, outcome.offload)
     marginal = workload * (demand.at(most).work - demand.at(least).work) / np.where(tied, most - least, 1.0)
 
-    # Delays follow from the number of tasks or from their cycles, so one of these orders is the best.
+    # Delays depend either on the number of tasks or on their cycles. The best split therefore favours the
+    # programs that pay most per task, or those that pay most per cycle. Both orders are tried.
     trials = []
     for merit in (price * marginal, price):
         offload = outcome.offload
@@ -58,8 +60,9 @@ def _rivals(game: Game, outcome: Outcome, tied: Bools) -> list[Bools]:
 
 
 def _refill(game: Game, offload: Floats, group: Bools, least: Floats, most: Floats, merit: Floats) -> Floats:
-    """Returns the offloading probabilities after giving a `group` of programs' share of the CPU to the
-    indifferent tasks (θ = δ + price) of those with the highest `merit`.
+    """Returns the offloading probabilities after the CPU time that a `group` of programs uses has been
+    reassigned among their indifferent tasks (θ = δ + price), in favour of the programs with the highest
+    `merit`.
 
     Each program starts at its probability `least`. In falling order of merit, programs are raised towards
     `most` until the group's δ is back at its value under `offload`. Programs of equal merit are raised

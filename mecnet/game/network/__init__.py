@@ -1,4 +1,5 @@
-"""The game across stations: where tasks go, and what stations ask when their devices have a choice."""
+"""The game across stations: where tasks go, and what prices stations set, when devices can choose among
+several places."""
 
 from mecnet.game.network.routing import TIE, Routing
 

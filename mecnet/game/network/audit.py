@@ -15,10 +15,12 @@ import numpy as np
 from mecnet.arrays import Bools, Floats
 
 Profits = Callable[[Floats], Floats]
-"""Returns each station's profit at all servers' prices, or nan if the devices' equilibrium is not found."""
+"""A function that takes the prices by server and program, and returns each station's profit, or nan if the
+devices' equilibrium is not found."""
 
 # The changes in the logarithm of the prices that are tried first: for all programs together, and for one.
 _TOGETHER, _APART = (-0.2, -0.05, 0.05, 0.2), (-0.05, 0.05)
+# The most refinements of one line search, and the most passes over all of a station's prices.
 _REFINEMENTS, _ROUNDS = 8, 3
 FEWEST_PLANS = len(_TOGETHER) + 1
 """Roughly the fewest full plans of the network that it takes to check one station's possible gain."""

@@ -1,4 +1,5 @@
-"""Shared bands in a network: a cell's stretch follows from all that its devices send, wherever it goes."""
+"""Shared bands in a network. A cell's stretch depends on all the tasks that its devices offload, to any
+place."""
 
 from dataclasses import replace
 from functools import cache
@@ -36,7 +37,12 @@ def by_gain(market: Market, asked: Floats, seconds: Floats) -> Market:
 
 def caused_stretch(market: Market, expected: Stretch, leaving: Floats, kept: Floats, rate: float) -> Stretch:
     """Returns the stretch of a cell's shared bands, when its devices get `rate` tasks a second in all and
-    offload the share `leaving` of each program's. The share `kept` of those is admitted."""
+    offload the share `leaving` of each program's. The share `kept` of each program's offloaded tasks is
+    admitted.
+
+    `expected` is the stretch that the devices decide by. An overloaded band gets 4 times that, in place of an
+    infinite stretch.
+    """
     if not leaving.any():
         return Stretch()
     band, factors = band_of(market, expected), [1.0, 1.0]

@@ -29,9 +29,12 @@ ROUGH = 1e-4
 """The smoothing of every equilibrium but the final one: the relative difference in cost within which places
 share the tasks."""
 
+# The most iterations in solving for the congestion's scale factors or a closed stream's task rates.
 _PASSES = 40
-# A program whose uploads keep others off the CPU still counts for this share of the heaviest burden.
+# A cycle of any program adds at least this share of the congestion that a cycle of the worst program adds.
+# Without that floor, a program whose uploads fill the admission slots could seem to lower congestion.
 _LEAST_BURDEN = 0.02
+# The most numbers in an array that the congestion model `Overlapping` may need. Larger networks are refused.
 _OVERLAPS = 20_000_000
 
 
@@ -102,8 +105,8 @@ class NetworkGame:
         return by_server
 
     def _rates(self, network: Network, choices: Choices, delta: Floats) -> Floats:
-        """Returns each cell's tasks a second in a closed stream, where a device gets its next task only after
-        the last has ended and it has thought."""
+        """Returns each cell's tasks a second in a closed stream, where a device gets its next task one think
+        time after its last task has ended."""
         away = np.array([_time_alone(market) for market in self.markets[: len(network.devices)]])
         remote = network.by_entry(delta) + np.where(choices.work > 0, network.transfer, 0.0)
         extra = network.share * network.workload * ((choices.work * remote).sum(axis=0) - choices.saving)

@@ -25,11 +25,14 @@ from mecnet.game.theory.formulas import belief_named
 from mecnet.game.transient.samples import TaskSample
 from mecnet.progress import tracked
 
+# The most iterations of the cells' fixed point.
 _PASSES = 20
+# Relative errors of that fixed point: the error at which the iteration stops, and the error above which
+# stations plan again or a warning is given.
 _AGREED, _NOTABLE = 3e-3, 0.03
 FEWEST_TASKS = 16
-"""The fewest tasks that a program needs in the sample of the devices' queues. With fewer, it keeps its own
-prior."""
+"""The fewest tasks of a program that the sample from the simulation of devices' queues must have. A program
+with fewer keeps its usual prior, which ignores the queues."""
 
 Lanes = tuple[Ints, Floats, Floats]
 """The routes from each station, as three arrays by the route's number at its station and by station: the
@@ -139,7 +142,8 @@ class CellStates:
         """Returns the cells with the costs, refusals and stretches that the devices' equilibrium at these
         prices leads to.
 
-        Refusals, and the rates of a closed stream, are those of the places that tasks really go to.
+        Refusals, and the task rates of a closed stream, allow for every place that a cell's tasks go to, and
+        not only its own station.
         """
         network, state = game.network, game.equilibrium(offer, ROUGH)
         sent, full = network.share * state.flow("tasks"), np.zeros(len(network.cpu))
@@ -199,7 +203,9 @@ class CellStates:
         return replace(self, stretches=stretches, asked=asked, refused=values[-count:] - 1)
 
     def settled(self, build: Callable[["CellStates"], NetworkGame], offer: PriceTable) -> "CellStates":
-        """Returns the cells with the stretches and the backlog that devices cause under this offer."""
+        """Returns the cells at their fixed point under the prices in `offer`, where the stretches and the
+        backlog that devices expect are those that they cause. `build` makes the network's game for a state of
+        the cells."""
         offered = np.isfinite(offer.price) & any(market.has_queues for market in self.stations)
         if not (self._knows_band or offered.any()):
             return self
@@ -210,7 +216,7 @@ class CellStates:
             return Attempt(caused, mismatch(values, caused), cells)
 
         start = self
-        if offered.any():  # The offer may hold other programs, at other prices, than the last one did.
+        if offered.any():  # `self.asked` may date from other caches and prices than those of `offer`.
             start = replace(self.caused_by(build(self).settled(offer, 4), offer), stretches=self.stretches)
             if not (self._knows_band or self.queued or start.queued):
                 return start
@@ -247,7 +253,7 @@ class CellStates:
         assert routing.planned is not None
         saving = routing.planned.saving.copy()
         for station, demand in enumerate(self.demands):
-            if demand and demand.samples:  # The θ of the game's curves counts the waits.
+            if demand and demand.samples:  # The game's θ includes the waits, and a saving must not.
                 saving[station] = routing.planned.generated[station] * demand.saving
         planned = replace(routing.planned, device_wait=waits, saving=saving)
         expected = planned if routing.expected is routing.planned else routing.expected

@@ -12,6 +12,7 @@ from mecnet.game.network.routing import TIE
 from mecnet.game.network.wardrop import State
 from mecnet.game.numeric import ratio
 
+# The most iterations in fitting the tie-breaking weights.
 _FITS = 300
 
 
@@ -50,7 +51,8 @@ def blurred(state: State) -> Choices:
 
 
 class Ties:
-    """The rule that devices follow: the cheapest place, and among tied places a draw by their weights."""
+    """The devices' choices under the threshold policy. A task takes its cheapest option, and draws among tied
+    options by the `Weights`. `cost` is the cost of a cycle by route and class of similar tasks."""
 
     def __init__(self, network: Network, cost: Floats) -> None:
         self._network, self.least = network, cost.min(axis=0)
@@ -80,8 +82,8 @@ class Ties:
         return _above(self._network, *flows, self.least)
 
     def going(self, weights: Weights) -> Floats:
-        """Returns the share that offloads of the tasks that are indifferent between offloading and running
-        locally, by station and program. It is 1 if there are no such tasks."""
+        """Returns, by station and program, the chance that a task offloads if it is indifferent between
+        offloading and running locally. It is 1 if there are no such tasks."""
         network, tied = self._network, self._willing("tasks")[1]
         mass = network.share * tied * (tied > 100 * TIE)
         return ratio(network.by_origin(mass * self.divide(weights)[1]), network.by_origin(mass), 1.0)
@@ -97,7 +99,7 @@ class Ties:
         going = (wanted.sum(axis=0) - network.by_origin(mass * keen)).clip(0, undecided)
         total = wanted.sum(axis=0) + np.zeros(wanted.shape)
         split = ratio(wanted, total, 0.0)
-        # Leftovers of the blur are dropped, so that a route which nobody needs carries nothing.
+        # Smoothing leaves tiny flows on routes that nobody needs. Those routes get no weight.
         split, stay = split * (split > 1e-9), np.ones(undecided.shape)
         for _ in range(_FITS):
             choice, goes = self.divide(Weights(split, stay))

@@ -9,10 +9,14 @@ from mecnet.game.network.curves import Curve
 from mecnet.game.network.routing import TIE
 from mecnet.game.numeric import ratio, rows_by
 
+# A demand curve made from a sample has about `_KNOTS` knots, and two more for each of up to `_GAPS` wide gaps
+# between sampled values of θ.
 _KNOTS, _GAPS = 48, 8
-# Tasks whose sizes differ by at most this share are tied between the same places.
+# Tasks whose sizes have at most this relative difference count as identical. Their costs differ by less than
+# devices can tell apart.
 _ALIKE = TIE / 10
-# The relative widths within which sizes may form a lump, and the fewest tasks in the average lump.
+# A lump is a cluster of nearly equal sizes. `_WIDTHS` are the relative widths of a lump that are tried, and
+# `_LUMP_TASKS` is the fewest tasks that the average lump must have.
 _WIDTHS, _LUMP_TASKS = (_ALIKE, 1e-6, 1e-4, 1e-2), 16
 
 
@@ -50,8 +54,12 @@ def whole(workload: float, bits: float, curve: Curve) -> Classes:
 
 
 def _lumped(traits: Floats, most: int) -> Floats | None:
-    """Returns the tasks' `traits` with each narrow lump of values replaced by its lowest. It takes the least
-    of `_WIDTHS` at which no trait has more than `most` lumps, and returns None if there is no such width."""
+    """Returns `traits` with each lump (a cluster of nearly equal values) replaced by its lowest value.
+    `traits` has a row for each logarithm of a size, and a column for each task.
+
+    A lump spans at most some width, and is more than that width from its neighbours. The least of `_WIDTHS`
+    is used at which every row falls into at most `most` lumps. Returns None if there is no such width.
+    """
     ordered = np.sort(traits)
     gaps = np.diff(ordered)
     for width in _WIDTHS:
@@ -67,8 +75,12 @@ def _lumped(traits: Floats, most: int) -> Floats | None:
 
 
 def _halved(traits: Floats, count: int) -> Ints:
-    """Halves the tasks again and again, along the trait that varies most, into `count` groups of equal size.
-    Returns a table whose rows list the tasks of one group each. Some tasks are repeated to fill it."""
+    """Divides tasks into `count` groups of equal size, by splitting each group again and again at the median
+    of the trait that varies most in it. `traits` has a row for each logarithm of a size, and a column for
+    each task.
+
+    Returns a table with a row of task indices for each group. Some tasks are repeated to fill it.
+    """
     tasks = traits.shape[1]
     size = max(1 << (tasks - 1).bit_length(), count)
     cells: Ints = (np.arange(size) * tasks // size)[None]
@@ -83,7 +95,8 @@ def _halved(traits: Floats, count: int) -> Ints:
 
 def _cells(traits: Floats, count: int) -> list[tuple[Ints, int]]:
     """Divides tasks into at most `count` groups by their `traits` (the logarithms of their cycles or bits per
-    cycle). Returns tables whose rows list the tasks of one group each, and how many tasks each table covers.
+    cycle). Returns pairs of a table, with a row of task indices for each group, and the number of distinct
+    tasks in that table.
 
     Tasks with nearly equal traits are of one kind. If there are at most `count` kinds, no group mixes two,
     since its mean would be a task that does not exist. A kind is divided further if its tasks differ enough
@@ -133,8 +146,8 @@ def _knots(theta: Floats) -> tuple[Ints, Floats, Ints]:
 
 def _atoms(theta: Floats) -> tuple[Ints, Floats, Ints]:
     """Returns the knots of a demand curve for each row of `theta`, a sample in falling order, with a knot at
-    each end of every run of equal θ. The result is the knots' ranks in the sample, their θ, and the number
-    that each row uses."""
+    each end of every run of equal θ. The result is the knots' ranks in the sample, their θ, and the number of
+    knots that each row uses."""
     last = np.column_stack([theta[:, 1:] != theta[:, :-1], np.ones(len(theta), bool)])
     runs = last.sum(axis=1)
     ends = stable_order(~last)[:, : runs.max()]

@@ -14,16 +14,21 @@ from mecnet.game.network.model import PriceTable
 from mecnet.game.network.responses import QUICK, THOROUGH, ResponseSearch, Rules, Stages
 from mecnet.progress import Stage, stage, tracked
 
-# Without a budget, no sweep starts after so many, or after this much effort, which is about half a minute.
+# A sweep is one turn for each station. Without `game.budget`, no sweep starts after `_SWEEPS` of them, or
+# once `PresentOffers.effort` exceeds `_EFFORT`, which takes about half a minute.
 _SWEEPS, _EFFORT = 100, 1e9
-# The turns are taken to cycle when so many sweeps have not cut the sum of the gains by a fifth.
+# Best responses count as cycling when this many sweeps have not cut the sum of the gains by a fifth.
 _PATIENCE = 4
+# The relative widths over which the devices' choice is smoothed in the successive stages of `_price_war`.
 _WAR_BLURS = (0.1, 0.02, 4e-3, 8e-4)
-# Relative gains: too small to move for, one at which the turns have converged, and too small to check.
+# Gains as shares of a station's profit. Below `_NOTHING` the station keeps its offer, below `_CONVERGED` the
+# turns have converged, and below `_SLIGHT` a better offer is not worth checking by a full plan.
 _NOTHING, _CONVERGED, _SLIGHT = 1e-9, 1e-7, 1e-4
-# The check of the gains may make so many plans, divided by the number of stations. It makes fewer once it has
-# shown that there is no equilibrium.
+# The final check of the stations' gains may compute `_CHECKS` full plans of the network, divided by the
+# number of stations. Once it has shown that there is no equilibrium, at most `_FURTHER_CHECKS` remain,
+# divided likewise.
 _CHECKS, _FURTHER_CHECKS = 3000, 300
+# The most sweeps in which profits come from full plans of the network.
 _CHECKED_SWEEPS = 6
 
 
@@ -75,7 +80,8 @@ class Competition:
         self._offers = PresentOffers(game.settled(PriceTable.unfavoured(price), 4), price, horizon)
         self._search = ResponseSearch(self._offers, rules)
         self._standing: list[_Response] | None = None
-        """The thorough responses to the present prices, if they are known."""
+        """Each player's best response to the present prices by the `THOROUGH` search, or None if the prices
+        have changed since that search."""
         self.price, self.sweeps = self._offers.price, sweeps
 
     def _responses(self, stages: Stages, *, moving: bool) -> list[_Response]:
@@ -149,7 +155,7 @@ class Competition:
 
     def take_turns(self) -> bool:
         """Lets the competing stations change their offers in turn until none can gain, and returns whether
-        that was reached. Without a budget, they give up when their gains stop falling."""
+        that was reached. Without `game.budget`, they give up when their gains stop falling."""
         with stage("Competing stations take turns") as shown:
             if (converged := self._converge(_PATIENCE, shown)) or self._spent:
                 return converged

@@ -16,7 +16,10 @@ NOWHERE = 1e60
 """The cost of a place that does not offer the program: more than any task would pay."""
 Measure = Literal["tasks", "work"]
 
+# Two values of θ, in seconds per cycle: one above the cost of any real offer, and one above even `NOWHERE`.
 _ANY_COST, _BEYOND = 1.0, 1e100
+# The knots of a parametric prior's demand curve, as the odds that a task's θ reaches each. They go far into
+# both tails.
 _ODDS = np.exp(np.sinh(np.linspace(np.arcsinh(30.0), np.arcsinh(-40.0), 4096)))
 
 
@@ -109,7 +112,7 @@ class Curves:
         return np.asarray(strip + self._area["work"][knot + 1])
 
     def mean(self, curve: Ints) -> Floats:
-        """Returns the mean of θ over cycles."""
+        """Returns the mean θ of each demand curve in `curve`, with tasks weighted by their cycles."""
         lowest = self._first[curve] + 1
         given = self._means[curve]
         return np.where(np.isnan(given), self._theta[lowest] + self._area["work"][lowest], given)
@@ -148,8 +151,8 @@ class Curves:
         return pairs(self._owner, -self._share["tasks"])
 
     def tasks(self, curve: Ints, rank: Floats) -> tuple[Floats, Floats]:
-        """Returns θ and the relative workload of the task at each `rank`, which runs from 0 at the highest θ
-        to 1."""
+        """Returns two arrays for the task at each `rank` of a demand curve: its θ, and its workload divided
+        by the curve's mean workload. A rank runs from 0 at the highest θ to 1 at the lowest."""
         count, work = self._share["tasks"], self._share["work"]
         knot = self._by_count.searchsorted(pairs(curve, -rank)) - 1
         step = count[knot] - count[knot + 1]

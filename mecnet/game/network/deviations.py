@@ -1,4 +1,4 @@
-"""What one station would earn by another cache or other prices, once devices have settled again."""
+"""What one station would earn with another cache or other prices, at the devices' new equilibrium."""
 
 from typing import NamedTuple
 
@@ -22,13 +22,14 @@ BLUR = 1e-6
 """The smoothing under which offers are compared: the relative difference in cost within which places share
 the tasks."""
 WHOLE = 12
-"""The most stations for which the whole network responds when one changes its offer. In a larger network,
-only the servers that share its customers do."""
+"""The most stations for which the whole network's equilibrium is solved again when one station changes its
+offer. In a larger network, δ changes only at the servers that share customers with that station."""
 
-# What one call of the compiled solver adds to `PresentOffers.effort`, apart from its passes.
+# The fixed amount that each call of the compiled solver adds to `PresentOffers.effort`, on top of the amount
+# for each evaluation of the devices' choices.
 _CALL = 1500
-# Before two profits are compared, the law of congestion is fitted to the devices' belief: in at most this
-# many passes, and to this error in δ.
+# Before two profits are compared, the simple model of congestion is rescaled to match the belief's formula.
+# These are the most iterations for that, and the relative error in δ at which they stop.
 _CLOSELY = 12, 1e-5
 
 
@@ -198,8 +199,8 @@ class Deviation:
         self.present = self.at(start.price, blur, start)
 
     def _admitted(self, sold: Floats) -> tuple[float, Floats | float]:
-        """Returns the share of the tasks that the station admits, and its derivative by each program's
-        cycles."""
+        """Returns the share of the tasks that the station admits when it is sent `sold` cycles a second of
+        each program, and the derivative of that share by each entry of `sold`."""
         if self._offers.places_held is None:
             return 1.0, 0.0
         market, held = self.market, self._offers.places_held[self._station]
@@ -236,7 +237,8 @@ class Deviation:
         return Tried(price, profit, takings, self._offers.horizon * gradient, work.level.copy(), drift)
 
     def adopt(self, tried: Tried) -> None:
-        """Makes an offer the station's present one. Only the servers that respond to it get a new δ."""
+        """Stores `tried` as the station's present offer. δ is updated only at the servers whose equilibrium
+        this `Deviation` solves for."""
         offers, free = self._offers, self._free
         offers.price[self._station] = tried.price
         if self.at(tried.price, self._blur, tried).profit > -np.inf:

@@ -1,7 +1,7 @@
 """A network whose congestion is fitted to measurements, and follows no formula.
 
 Near its present load x, a server's congestion is taken to be scale·x^elasticity, with a scale for each
-program. That holds whatever the scheduler, the arrivals and the way to the server may be.
+program. That holds for any scheduler, arrival process and route to the server.
 """
 
 from dataclasses import dataclass

@@ -81,7 +81,7 @@ class Joining:
             least = np.where(away > 0, least - TIE * np.abs(least), np.inf)
         covered = np.isfinite(sample.upload_time)
         rows = np.flatnonzero(covered & (sample.theta >= least.min()))[: 2 * uploads.points]
-        if not rows.size:  # So few leave that none was drawn, and the keenest task stands for them.
+        if not rows.size:  # No sampled task offloads, so the task with the highest θ stands in.
             rows = sample.by_theta[:1]
         bits = np.zeros(rows.size) if sample.bits is None else sample.bits[rows]
         tree = KDTree(_traits(network.workload[classes], network.bits[classes]))
@@ -93,8 +93,8 @@ class Joining:
         return _Leaving(classes[nearest], uploaded, band, sample.workload[rows], weight)
 
     def _cell(self, origin: int, program: int) -> _Leaving:
-        """Returns the sample of a program's tasks that a cell offloads. On a shared band, the uploads of all
-        programs slow them."""
+        """Returns the sample of a program's tasks that a cell offloads. On a shared band, their upload times
+        allow for the uploads of all programs."""
         if (origin, program) not in self._leaving:
             network, market, rows = self._network, self._markets[origin], self._classes[origin]
             assert market.uploads is not None

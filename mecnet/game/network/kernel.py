@@ -11,8 +11,11 @@ from mecnet.arrays import Floats
 from mecnet.compiled import called, compiled, inlined
 from mecnet.game.network.locality import ATOM_WIDTH, FIRST_BLUR, Locality, Workspace
 
-# Squared relative errors in the levels: the one that is aimed at, and the largest that rounding may leave.
+# Sums of the squared relative errors in the servers' levels of congestion: the sum that Newton's method aims
+# at, and the largest that is accepted if rounding stops its progress.
 _EXACT, _ACCEPTED = 1e-18, 1e-12
+# The most Newton steps from a nearby solution, the most from any other start, and the most attempts to narrow
+# the smoothing.
 _WARM_STEPS, _STEPS, _STAGES = 8, 25, 60
 
 
@@ -33,7 +36,8 @@ def _demand(
     theta: Floats, share: Floats, area: Floats, first: int, end: int, low: float, high: float
 ) -> tuple[float, float]:
     """Returns a demand curve's mean over the costs from `low` to `high`, and its derivative by the logarithm
-    of the cost, as `Curves.blurred` does. `first` is the knot below `low`, and `end` the curve's last."""
+    of the cost, as `Curves.blurred` does. `first` is the index of the knot just below `low`, and `end` is
+    that of the curve's last knot."""
     after = first + 1
     fall = (share[after] - share[first]) / (theta[after] - theta[first])
     most = share[first] + (low - theta[first]) * fall
@@ -67,8 +71,8 @@ def _delays(net: Locality, work: Workspace) -> None:
 
 @inlined
 def _choose(net: Locality, work: Workspace, row: int, blur: float, reach: float) -> None:
-    """Writes to `work` the share that offloads of the class of similar tasks `row`, and how that share
-    divides among the routes.
+    """Writes to `work` what share of the class of similar tasks `row` offloads, and how that share divides
+    among the routes.
 
     Routes are chosen in proportion to cost^(-1/blur). A route that costs at least `reach` times as much as
     the cheapest gets no tasks.
@@ -190,7 +194,8 @@ def _linearise(net: Locality, work: Workspace, blur: float) -> None:
 
 @called
 def _eliminate(matrix: Floats) -> None:
-    """Solves a square system for all the columns to its right, in place, by Gaussian elimination."""
+    """Solves linear equations in place by Gaussian elimination. The leading square of `matrix` has the
+    coefficients. Each further column is a right-hand side, and is replaced by its solution."""
     size, width = matrix.shape
     for i in range(size):
         pivot = i
@@ -216,7 +221,8 @@ def _eliminate(matrix: Floats) -> None:
 
 @inlined
 def _sales(net: Locality, work: Workspace, blur: float) -> None:
-    """Works out the cycles that the station sells of each program, and their derivatives."""
+    """Writes to `work` the cycles that the station (server 0) sells of each program, and their derivatives by
+    the program's price and by the servers' levels of congestion."""
     kinds, lanes = len(net.overlap), net.leads.shape[1]
     work.sold[:] = 0.0
     work.by_price[:] = 0.0

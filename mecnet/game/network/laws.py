@@ -30,7 +30,8 @@ class Law(ABC):
     measure: ClassVar[Measure]
     """Whether traffic is counted in shares of tasks or of cycles."""
     finite: ClassVar[bool] = True
-    """Whether a device has one task at a time, so that a task never meets another from its own."""
+    """Whether a device has one task at a time, so that a task never shares a CPU with another task from the
+    same device."""
     limit: float | Floats = np.inf
     """The load, or other level of congestion, at which δ is infinite."""
 
@@ -161,8 +162,8 @@ class Overlapping(Crowding):
 
 
 class Filling(Law):
-    """A model in which a server's δ depends on its load in a stream. The load may exceed 1 unless a subclass
-    sets a `limit`."""
+    """A model in which a server's δ depends on its load in a stream. The load is the utilisation of its CPU,
+    and may exceed 1 unless a subclass sets a `limit`."""
 
     measure = "work"
     finite = False
@@ -181,7 +182,8 @@ class Streaming(Filling):
         congestion, slope = np.empty((2, level.size))
         for alike, speedup, room in self._kinds:
             load = level[rows := alike[server]]
-            # A step that is backwards near the limit, and shrinks there.
+            # The step for the numerical derivative. If the load must stay below 1, the step shrinks towards
+            # that limit, and points away from it at high loads.
             step = 1e-6 * (1 + load) if room < np.inf else np.where(load < 0.5, 1e-7, -1e-7) * (1 - load)
             near = load + np.where(np.abs(step) < 1e-15, -1e-15, step)
             here, there = congestions(speedup, np.array([load, near]) * speedup.capacity, room)

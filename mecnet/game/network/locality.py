@@ -70,8 +70,8 @@ class Workspace(NamedTuple):
     sold: Floats
     by_price: Floats
     by_level: Floats
-    """The derivative of each program's cycles `sold` by each level of congestion. `by_price` has the
-    derivative by its own price."""
+    """The derivative of each program's cycles `sold` by each level of congestion. `by_price` has their
+    derivative by the program's own price."""
     passes: Floats
     """The number of times that the choices of all tasks have been evaluated."""
 

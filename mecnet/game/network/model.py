@@ -21,7 +21,8 @@ def totals(places: Ints, values: Floats, size: int) -> Floats:
 
 
 def cloud_alone(stations: int, asked: Floats) -> Floats:
-    """Returns the cost of a cycle by server and program, when only the cloud makes an offer."""
+    """Returns the cost of a cycle by server and program, when only the cloud makes an offer. The stations'
+    rows are infinite. The last row is `asked`, the cloud's δ plus price for each program."""
     return np.vstack([np.full((stations, asked.size), np.inf), asked])
 
 
@@ -78,16 +79,16 @@ class Network:
     cpu: Floats
     speedups: Speedups
     places: Floats
-    """The most tasks that a server admits at once."""
+    """The most tasks that each server admits at once. It is infinite without a limit."""
     scale: Floats
-    """By server and program, the factor that makes the simple model of congestion agree with the belief's
-    formula."""
+    """By server and program, the factor that makes the simple model of congestion (a `laws.Law`) agree with
+    the belief's formula."""
     elasticity: Floats
     """By server, the exponent with which congestion grows with load, in a model that is fitted to
     measurements."""
     overlap: Floats
-    """How much a task of program k slows one of program j that starts with it, E[min(L_j, L_k)]/L_j for
-    workloads L. It is empty unless the belief needs it."""
+    """At [j, k], how much a task of program k slows one of program j that starts with it, E[min(L_j,
+    L_k)]/L_j for workloads L. It is empty unless the belief needs it."""
 
     @property
     def programs(self) -> int:
@@ -153,8 +154,8 @@ class Network:
         return np.minimum(self.by_entry(asked) + self.transfer, NOWHERE)
 
     def intermittent(self, held: Floats, entries: int) -> Self:
-        """Returns the network in which each server independently caches each program for the share `held` of
-        the time.
+        """Returns the network in which each server independently caches each program for a share of the time,
+        which `held` gives by server and program.
 
         Each class of similar tasks is split into those that find their program at a route's server and those
         that do not. Once the pairs of a route and a class outnumber `entries`, one random draw decides for

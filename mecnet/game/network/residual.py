@@ -45,7 +45,8 @@ def residual(network: Network, market: Market, cost: Floats, lanes: Ints, rows: 
     """Returns the demand that is left to a station, as a market. Its customers are the classes of similar
     tasks `rows`, which reach it by the routes `lanes`.
 
-    A task pays no more than its θ, and no more than its cheapest other place costs.
+    A task pays no more than its θ, and no more than its cheapest other place costs. `cost` is the cost of a
+    cycle by route and class, and each program's prior is made from `samples` tasks.
     """
     others = cost[:, rows]
     others[lanes, np.arange(rows.size)] = np.inf

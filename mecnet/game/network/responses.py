@@ -1,4 +1,5 @@
-"""A station's best response to the other stations' offers. It is searched for, and not proven.
+"""A station's best response to the other stations' offers. It is found by a heuristic search, with no proof
+that it is the best.
 
 The search starts from the station's own offer, from offers that would be good if the others' delays were
 fixed, and from caches that differ by one program. Each start climbs the profit's gradient. The profit jumps
@@ -26,11 +27,15 @@ number of starting points that are improved, and the most gradient steps for eac
 
 QUICK: Stages = ((2e-2, 4, 8), (3e-3, 2, 10), (3e-4, 1, 10), (2e-5, 1, 10), (BLUR, 1, 15))
 THOROUGH: Stages = ((2e-2, 24, 12), (3e-3, 8, 20), (3e-4, 3, 30), (2e-5, 2, 30), (BLUR, 1, 30))
-# Smoothing lowers a sharp peak more than a round one, so close peaks are compared only at the end.
+# The stages for climbing from the peaks of profit that a scan of prices has found. Smoothing lowers a sharp
+# peak more than a round one, so the stages keep the same number of starts to the end.
 _PEAKS: Stages = ((3e-4, 6, 10), (2e-5, 6, 10), (BLUR, 6, 15))
 
+# The starting points of a search come from this many marginal costs of congestion, points on each demand
+# curve, and caches that differ from the present cache.
 _SHADOW_COSTS, _CANDIDATES, _CACHES = 8, 48, 12
-# The scan for other peaks multiplies a price by these factors, for so many programs with the most revenue.
+# The scan for other peaks of the profit multiplies and divides a price by each factor in `_SCAN`. It does so
+# for the `_SCANNED` programs with the most revenue.
 _SCAN, _SCANNED = np.exp(np.geomspace(2e-3, 3e-2, 16).cumsum()), 3
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -38,7 +43,12 @@ _GOLDEN = (5**0.5 - 1) / 2
 @dataclass(frozen=True)
 class Rules:
     """What a competing station may change, and when the competition ends. `plan` returns a station's best
-    plan in a market that it has to itself."""
+    plan in a market that it has to itself.
+
+    With `uniform`, a station has one price for all programs. With `recache`, it may change its cache. A gain
+    below the share `tolerance` of its profit counts as none. `sweeps` is the most turns for each station, or
+    None for the default limits.
+    """
 
     plan: Callable[[Market], Plan]
     uniform: bool
@@ -193,7 +203,7 @@ class ResponseSearch:
         """Returns the most profitable of the offer `best` and the peaks of the profit near it.
 
         Where tasks are of a few kinds, the profit has a peak for each kind that a lower price wins. Smoothing
-        merges close peaks, and a hair's difference then decides on which of them a climb ends.
+        merges close peaks, so gradient ascent may end on any of them.
         """
         if stages[-1][0] > BLUR or best.profit == -np.inf:
             return best
@@ -218,8 +228,8 @@ class ResponseSearch:
         return pruned if pruned.profit >= best.profit - 1e-9 * abs(best.profit) else best
 
     def from_starts(self, station: int, starts: list[Floats]) -> tuple[Floats, float, float]:
-        """Searches from the prices in `starts`. Returns the best prices found, the profit at the first start,
-        and how much more the best prices earn."""
+        """Searches for a station's most profitable prices by gradient ascent from each of `starts`. Returns
+        the best prices found, the profit at the first start, and how much more the best prices earn."""
         deviation = Deviation(self.offers, station)
         first = deviation.at(starts[0], BLUR, deviation.present)
         far, close = (self._climbed(deviation, starts, THOROUGH[wide:]) for wide in (0, 2))
@@ -241,8 +251,9 @@ class ResponseSearch:
 
 
 def _peaks(deviation: Deviation, start: Tried, programs: int | slice, factors: Floats) -> list[Floats]:
-    """Multiplies the prices of these programs by each of the `factors`, and returns the prices at which the
-    profit stops rising."""
+    """Multiplies the prices of these `programs` in the offer `start` by each of the `factors` in turn.
+    Returns the price vectors at which the profit has a local maximum along that scan. The last counts if the
+    profit is still rising there."""
     tried = [start]
     for factor in factors:
         price = start.price.copy()

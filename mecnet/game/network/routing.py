@@ -1,4 +1,4 @@
-"""How devices choose among places, beyond the stations' plans, and the flows of tasks that follow."""
+"""The routing of a network: how devices choose among places, and the flows of tasks that result."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
@@ -44,7 +44,7 @@ class Flows:
     refused: Floats
     """By station and then the cloud: the share of the tasks sent there that find it full."""
     selective: bool
-    """Whether the place that a task takes depends on its sizes."""
+    """Whether a task's cycles or bits can affect which place it goes to."""
     device_wait: Floats | None = None
     """By station and program, a task's mean queueing delay at its device. None under any policy but
     `threshold`."""
@@ -67,7 +67,8 @@ class Routing:
     cloud_delta: Floats
     """δ in the cloud, by program."""
     stretch: Floats | float = 1.0
-    """By route, the factor by which devices expect crowded links to lengthen the time of their bits."""
+    """By route, the factor by which devices expect the sharing of backhaul links to lengthen the time per
+    bit."""
     planned: Flows | None = None
     """The flows under the threshold policy, which the plans assume."""
     expected: Flows | None = None

@@ -19,6 +19,7 @@ from mecnet.game.theory.queues import Queue
 from mecnet.game.theory.workloads import Workload, discrete, thinned
 from mecnet.game.transient.samples import TaskSample, Uploads
 
+# The most values in the discrete distribution of a program's workloads at a server.
 _VALUES = 192
 
 
@@ -77,7 +78,8 @@ def insensitive(market: Market) -> bool:
 
 def _workloads(network: Network, tasks: Floats) -> dict[int, Workload]:
     """Returns the distribution of the workloads sent to each server, for each program whose tasks are divided
-    into several classes by size. Each class is represented by two values with its mean and variance."""
+    into several classes by size. The keys are flat indices by server and program. Each class is represented
+    by two values with its mean and variance."""
     several = network.by_origin(np.ones(network.share.size))[network.origin, network.program] > 1
     lanes, rows = np.nonzero(several & (tasks > 1e-9 * network.tasks) & (network.workload > 0))
     cells, half = network.cell[lanes, rows], 1 + network.spread[rows] / 2
@@ -112,7 +114,8 @@ def served(network: Network, markets: Sequence[Market], choices: Choices, delta:
     held = _on_the_way(network, choices) if limited else np.zeros(total.size)
     joining = Joining(network, markets, choices) if isinstance(markets[0].process, Rounds) else None
     for server, market in enumerate(markets):
-        # So many equal devices would meet one another's tasks as often.
+        # `equals` is the number of identical devices among which two tasks would come from the same device as
+        # often as they do among the server's real customers.
         sent = float(total[server])
         equals = sent**2 / same_device[server] if same_device[server] > 1e-200 else 1.0
         devices, offload, process = max(math.ceil(equals - 1e-3), 1), 1.0, market.process

@@ -1,4 +1,5 @@
-"""From the stations' offers to their plans and the routing, once devices have chosen among all places."""
+"""Turns the stations' offers into final plans and a routing, by finding where devices send their tasks when
+they can choose among all places."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -22,20 +23,24 @@ from mecnet.progress import tracked
 from mecnet.speedup import UNLIMITED
 
 Planner = Callable[[int, Market], Plan]
-"""Returns a station's best plan in a market that it has to itself."""
+"""A function that takes a station's number and a market that the station has to itself, and returns its best
+plan."""
 
+# The most iterations for the δ of a cloud with limited cores, and the relative error at which they stop.
 _CLOUD_PASSES, _CLOUD_AGREED = 8, 8e-3
+# The devices' equilibrium counts as not reached if its relative error is this large.
 _NOTABLE = 0.03
 
 
 def horizon(market: Market) -> float:
-    """Returns the number of rounds or seconds that a profit covers."""
+    """Returns the span that a station's profit is counted over: 1 round, or a stream's duration in
+    seconds."""
     return 1.0 if isinstance(market.process, Rounds) else market.process.duration
 
 
 def offer_of(plans: Sequence[Plan], cloud_price: float) -> PriceTable:
-    """Returns the plans' prices as a table. The cloud comes last, and its price is infinite if there is
-    none."""
+    """Returns the plans' prices as a table. The cloud comes last, at `cloud_price`, which is infinite if
+    there is no cloud."""
     price = np.array([*(plan.price for plan in plans), np.full(plans[0].price.size, cloud_price)])
     favoured = np.array([*(plan.tie > 1 - 1e-4 for plan in plans), np.zeros(price.shape[1], bool)])
     return PriceTable(np.where(np.isnan(price), np.inf, price), favoured)
@@ -44,7 +49,8 @@ def offer_of(plans: Sequence[Plan], cloud_price: float) -> PriceTable:
 def _against(
     game: NetworkGame, cells: CellStates, alone: Sequence[Plan], asked: Floats, plan: Planner
 ) -> list[Plan]:
-    """Returns each station's best plan for its own devices, when a cycle in the cloud costs `asked`."""
+    """Returns each station's best plan for its own devices, when the cloud's δ plus price is `asked`, by
+    program. `alone` has the stations' best plans without a cloud."""
     network, plans = game.network, list(alone)
     only_cloud = cloud_alone(len(alone), asked)
     cost = network.cost(only_cloud)
@@ -55,8 +61,9 @@ def _against(
     for station, (before, market) in enumerate(zip(stations, game.markets, strict=False)):
         rows = np.arange(starts[station], starts[station + 1])
         program, queues = network.program[rows], cells.queues_beside(station, only_cloud)
-        # The cloud only takes demand away, so a plan that it never undercuts is still the best. With device
-        # queues it also takes away the backlog of the programs that the station does not hold.
+        # The cloud only takes demand away, so a plan that the cloud never undercuts is still the best. If
+        # devices have queues, the cloud also shortens them by taking tasks of programs that the station does
+        # not cache, so every program counts.
         undercut = ((before.offload > 0) | bool(queues))[program] & (before.threshold[program] > cloud[rows])
         if not undercut.any():
             continue
@@ -76,8 +83,12 @@ def against_cloud(
     price: float,
     plan: Planner,
 ) -> list[Plan]:
-    """Returns the stations' plans beside a cloud. If its cores are limited, its δ is found as a fixed
-    point."""
+    """Returns each station's best plan for its own devices, when they can also offload to a cloud that
+    charges `price`. `alone` has the best plans without a cloud.
+
+    If the cloud's cores are limited, its δ depends on the plans. It is then found as a fixed point, using
+    `coarse`, a version of `game` with fewer classes of tasks.
+    """
     idle = np.full(game.network.programs, 1 / game.network.cpu[-1]) + price
     if game.network.speedups[-1] == UNLIMITED:
         return _against(game, cells, alone, idle, plan)
@@ -196,7 +207,9 @@ def settle(
 def judged(
     plans: Sequence[Plan], routing: Routing, standing: CompetitionEnd, tolerance: float, names: Sequence[str]
 ) -> tuple[tuple[Plan, ...], Routing]:
-    """Marks each competing station's plan as converged or not, and warns if some station could still gain."""
+    """Marks each competing station's plan as converged or not, and warns if some station could still gain
+    more than the share `tolerance` of its profit by changing its offer, or if that is unknown. Returns the
+    updated plans and routing."""
     gain, profit = standing.gain[: len(plans)], np.array([plan.profit for plan in plans])
     content = gain <= tolerance * np.abs(profit) + 1e-9 * np.abs(profit).max()
     warnings = routing.warnings

@@ -10,9 +10,9 @@ from mecnet.game.network.laws import Law
 from mecnet.game.numeric import ratio
 from mecnet.game.theory.chains import poisson
 
-# The points of each interval that its cubic passes through, as shares of its width.
+# The four points at which each piece's cubic is fitted, as fractions of the piece's width.
 _SPOTS = np.linspace(0, 1, 4)
-# The loads at which the effect of uploads is worked out, as multiples of the present one.
+# The loads at which `behind_uploads` works out its correction, as multiples of a server's present load.
 _MULTIPLES = 1.12 ** np.arange(-30.5, 25)
 
 

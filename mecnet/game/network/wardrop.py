@@ -1,4 +1,5 @@
-"""The devices' equilibrium across servers: every task takes a cheapest place, and δ is what that causes.
+"""The devices' equilibrium across servers: every task goes to a cheapest place, and each server's δ is the
+delay that those choices cause.
 
 The choice is first smoothed: places whose cost is within a small relative distance of the least, called the
 blur, divide the tasks. Atoms of θ are smoothed likewise. Newton's method solves that smooth problem, and
@@ -22,8 +23,11 @@ SHARP = 0.03 * TIE
 tasks. It is well within what devices count as a tie."""
 
 _HOME = 12.0  # The log-odds by which indifferent devices stay with a station that favours them.
+# The most Newton steps at one width of the smoothing, and the total after which the smoothing is narrowed
+# quickly, even without convergence.
 _STEPS_A_STAGE, _STEPS = 25, 1500
-# Up to so many levels, and levels times classes, dense matrices are the quicker.
+# Dense matrices are quicker than sparse ones for up to `_DENSE` unknown levels of congestion, if the levels
+# times the classes of tasks are at most `_DENSE_ENTRIES`.
 _DENSE, _DENSE_ENTRIES = 100, 200_000
 
 
@@ -43,7 +47,7 @@ class State:
     to offload."""
     offload: Floats
     slope: Floats
-    """The derivative of `offload` by the logarithm of the threshold."""
+    """The derivative of `offload`, each class's offloaded share, by the logarithm of the threshold."""
     excess: Floats
     """The residual: the loads (or other levels of congestion) that these choices cause, minus those that
     devices believe."""
@@ -135,7 +139,8 @@ class _Problem:
 
     def settle(self, state: State, tolerance: float, steps: int = _STEPS_A_STAGE) -> tuple[State, bool]:
         """Runs Newton's method towards the devices' equilibrium, with their choice smoothed as in `state`.
-        Returns the last state, and whether it has converged."""
+        Returns the last state, and whether it has converged: whether a step changes no δ by more than the
+        share `tolerance`·`state.blur`."""
         done, start = False, state.level
         for _ in range(steps):
             self.steps += 1
