@@ -21,8 +21,9 @@ from mecnet.speedup import Speedup, Speedups
 class Equipment:
     """The CPUs, bands and routes that an engine must build for a setup.
 
-    Each is a server. Servers are numbered in one series: the places' CPUs, the uplinks, the downlinks, the
-    routes. Places are numbered too: the stations, and then the cloud.
+    Every CPU, shared band and route is a server that tasks share. Servers are numbered in one series: the
+    places' CPUs, then the uplinks, the downlinks and the routes. Places are numbered too: the stations, and
+    then the cloud.
     """
 
     setup: Setup

@@ -32,8 +32,10 @@ NEEDED = {"policy": ("decide",), "controller": ("review",), "protocol": tuple(HO
 OwnCode = Mapping[str, Any]
 """A user's objects, keyed by "policy", "controller" or "protocol". A role with no object has no entry."""
 
+# The hooks that are SimPy processes, and so must be generators.
 _PROCESSES = ("task", "device", "station")
 
+# For each role and hook that mecnet no longer calls, the advice that the error message gives.
 _RETIRED = {
     ("policy", "observe"): "Write outcome(self, task, record) instead, and read record.edge_delay if "
     "record.status is 'edge' or 'cloud'."
@@ -42,6 +44,7 @@ _RETIRED = {
 _TRIMMINGS = re.compile(
     r"^(on|handle|after|notify|receive|record|observe|task|run)_?|_?(hook|callback|process|proc|loop)$"
 )
+# A method's name counts as a misspelt hook if difflib's similarity ratio is at least this.
 _ALIKE = 0.8
 
 
@@ -108,7 +111,8 @@ def _meant_for(role: str, name: str, method: Any) -> Iterator[str]:
     }
     yield from sorted((hook for hook in likeness if likeness[hook] >= _ALIKE), key=lambda h: -likeness[h])
     for hook, arguments in HOOKS[role].items():
-        # A plain helper of one task or station is common, and is no process.
+        # Ordinary helper methods often take just a task or a station, so only a generator counts as a
+        # misnamed process.
         same_kind = hook not in _PROCESSES or inspect.isgeneratorfunction(method)
         if signature and tuple(signature.parameters) == arguments and same_kind:
             yield hook

@@ -1,4 +1,5 @@
-"""The model of a scenario: its mechanisms, built once, for every later layer to ask."""
+"""The `Model` of a scenario: the mechanisms that it has, which planning, the engines and the analysis all
+look up here."""
 
 from collections.abc import Collection
 
@@ -32,7 +33,7 @@ class Model:
         )
         self.arrivals = arrivals.Arrivals.of(scenario)
         self.protocol = None if protocol is None else OwnProtocol.own(protocol)
-        # Rounds have no messages but those of a user's protocol.
+        # In rounds, signalling and admission apply only under a user's protocol.
         talks = bool(self.protocol) or not self.arrivals.rounds
         self.signalling = stations.Signalling.of(scenario) if talks else None
         advice = Decision.of(scenario) if policy is None else Decision.own(type(policy).__name__)
@@ -63,8 +64,9 @@ class Model:
             sorted(filter(None, vars(self).values()), key=lambda mechanism: mechanism.stage)
         )
         self.advice = advice
-        """The policy that a protocol's task may consult, and by which a controller infers demand from
-        requests. Without such a task it is `policy` itself."""
+        """The scenario's or the user's policy, even if a protocol's `task` method makes the decisions. That
+        method may consult it, and a controller infers demand from requests by it. Without such a method it is
+        the same as `policy`."""
 
     @property
     def forwards(self) -> bool:

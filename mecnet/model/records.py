@@ -13,11 +13,14 @@ from mecnet.arrays import Bools, Floats, Ints
 from mecnet.scenario.model import Scenario
 from mecnet.workload.tasks import Columns, Cycles, Decibels, Joules, Seconds, SecondsPerCycle, Tasks, filled
 
-# A task falls back either before it has uploaded, or after. Stored results do not tell the two apart.
+# A task's statuses. A task falls back to its device either before its upload (`TURNED_AWAY`) or later
+# (`CUT_OFF`). Stored results call both "fallback".
 PENDING, LOCAL, EDGE, TURNED_AWAY, CUT_OFF, DROPPED, CLOUD, SPLIT = range(-1, 7)
 STATUS_NAMES = ("local", "edge", "fallback", "fallback", "dropped", "cloud", "split")
+# The `server` of a task that went to no place.
 NOWHERE = -1
-# Why a run is not done. The first four are refusals, which come at once.
+# How a protocol's run ended. `DOWN`, `FULL`, `NO_PROGRAM` and `NO_COVERAGE` are refusals, which end a run
+# before it uploads.
 DONE, DOWN, FULL, NO_PROGRAM, NO_COVERAGE, OUTAGE, LOST, CANCELLED, DEADLINE = range(9)
 REASONS = (None, "down", "full", "no program", "no coverage", "outage", "lost", "cancelled", "deadline")
 
@@ -50,7 +53,7 @@ class Outcomes(Columns):
     channel_wait: Seconds
     transfer_time: Seconds
     way_there: Floats
-    """The part of `transfer_time` that came before the CPU."""
+    """The seconds of `transfer_time` that the input spent on the backhaul, before the task joined a CPU."""
     wasted_from: Floats
     wasted_until: Floats
     """`wasted_from` and `wasted_until` are when a task that later fell back or was dropped joined and left a
@@ -179,7 +182,7 @@ class Runs(Records):
     """The cycles that the run really used. They equal its `workload` if it finished."""
     reason: Ints
     completes: Ints
-    """1 for the run with which its task's shares came to add up to 1."""
+    """1 for the run that completed its task, by bringing the total `share` of the finished runs to 1."""
 
     @property
     def done(self) -> Bools:
@@ -235,6 +238,7 @@ BLOCK_ROW = np.dtype([
 """The record of one transport block or scheduling request on the slotted uplink. `task` is the first task
 that it serves, or -1 for a message."""
 BLOCK_KINDS = ("block", "block, failed", "retransmission", "retransmission, failed", "request")
+# A block's `kind` is a sum of these flags, and an index into `BLOCK_KINDS`.
 FAILED, RESENT, REQUEST = 1, 2, 4
 
 

@@ -4,6 +4,6 @@ policy."""
 THRESHOLD, ALWAYS, NEVER, LEARNING, RANDOM, LEAST_LOADED, CLOUD_ONLY = range(7)
 
 FADES_TO = 0.9
-"""While a learning device is held back by its own estimate of δ, the estimate decays towards this share of
-the announced δ, and stops at δ. A decay towards δ itself would never arrive, so a device whose θ is on the
-threshold would offload again only through rounding."""
+"""While a device under the policy `learning` keeps tasks local because its own estimate of δ is high, the
+estimate decays towards this share of the announced δ, and stops at δ. A decay towards δ itself would never
+arrive, so a device whose θ is on the threshold would offload again only through rounding."""

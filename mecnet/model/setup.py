@@ -83,8 +83,8 @@ class Message(NamedTuple):
 class Delivery(NamedTuple):
     """The log entry of one message of a user's protocol. A broadcast has an entry for each device.
 
-    The sender is either `from_station` or `from_device`, and the other field is -1. So it is with the
-    receiver.
+    The sender is either `from_station` or `from_device`, and the other field is -1. Likewise, the receiver is
+    either `to_station` or `to_device`.
     """
 
     round: int

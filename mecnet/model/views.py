@@ -43,7 +43,7 @@ class TaskView:
         device_wait, transmitter_wait: The waits for its device's CPU, and for its transmitter.
         deadline: The seconds from `time` within which it should end; None if it has no deadline.
         options: An `OptionView` of each place that it may go to.
-        price, delta: Those of the first option.
+        price, delta: The price and δ of the first of `options`.
         load: The load of its own station, counted as in `OptionView`.
 
     Make one to test a policy by hand:
@@ -102,7 +102,7 @@ class ProgramView:
         size, cost, workload: The storage that it takes, the cost of getting it, and a task's mean cycles.
         price: None unless it is cached or on its way.
         requests, misses: Requests to offload, and tasks that found it not on offer, since the last review.
-        last_seen: The time of the latest of either; None if there has been none.
+        last_seen: The time of the latest request or miss; None if there has been none.
         rate: The station's estimate of all its tasks a second, offloaded or not.
 
     >>> import mecnet

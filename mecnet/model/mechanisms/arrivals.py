@@ -1,4 +1,4 @@
-"""How tasks arise, and what changes that during a run."""
+"""The mechanisms that create tasks: the arrival process, and the events that change settings during a run."""
 
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Self

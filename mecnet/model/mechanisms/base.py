@@ -1,5 +1,5 @@
-"""The base class of mechanisms. Each says at which stage it acts, and which of the theory's assumptions still
-hold."""
+"""The base class of mechanisms. Each mechanism says at which stage of a task it acts, and which of the
+theory's assumptions still hold with it."""
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
@@ -50,9 +50,10 @@ REGRET = Assumption.OFFLOADED_REGRET | Assumption.LOCAL_REGRET
 class Mechanism(ABC):
     """A feature that a scenario can have, with the settings that the engines and the theory need.
 
-    A subclass sets `key`, `stage` and `effect`, and implements `of`. It is taken to break every assumption
-    that `keeps` does not list, so no result is wrongly called exact or certified under a new mechanism. It is
-    switched off by resetting its key to the default, unless it overrides `without` or `stays`.
+    A subclass sets `key`, `stage` and `effect`, and implements `of`. A mechanism is taken to break every
+    assumption that `keeps` does not list, so no result is wrongly called exact or certified under a new
+    mechanism. It is switched off by resetting its key to the default, unless it overrides `without` or
+    `stays`.
     """
 
     key: ClassVar[str]

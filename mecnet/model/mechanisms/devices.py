@@ -21,7 +21,8 @@ class DeviceQueues(Mechanism):
     effect = "tasks can wait in their device's queues"
 
     slotted: bool
-    """Whether uploads queue in a buffer of the slotted uplink, whatever the key says."""
+    """Whether the uplink is slotted. Uploads then queue in their device's buffer even without
+    `devices.queue`."""
 
     @classmethod
     def of(cls, scenario: Scenario) -> Self | None:
@@ -50,20 +51,21 @@ class DeviceQueues(Mechanism):
 
 @dataclass(frozen=True, eq=False)
 class UnequalDevices(Mechanism):
-    """Devices differ lastingly in CPU, position, power or rate, so their tasks are not identically
-    distributed."""
+    """Each device keeps its own CPU speed, position, power or rate from task to task, so their tasks are not
+    identically distributed."""
 
     key, stage = "devices", Stage.DEVICE
     effect = "unequal devices persist"
     stays = "equal devices would have other tasks"
 
     set_the_pace: bool
-    """Whether faster devices bring more of the tasks, as they do in a closed stream."""
+    """Whether faster devices generate more tasks, as they do in a closed stream."""
 
     @classmethod
     def of(cls, scenario: Scenario) -> Self | None:
-        """Returns the mechanism if devices differ lastingly, or else None. Each round draws its devices anew,
-        so in rounds they differ lastingly only if a file lists them."""
+        """Returns the mechanism if devices have differences that persist from task to task, or else None.
+        Each round draws its devices anew, so in rounds differences persist only if a file lists the
+        devices."""
         radio, listed = scenario.settings.radio, scenario.layout.listed
         filed = listed if scenario.settings.network and scenario.settings.network.devices else None
         if filed and (radio or any(column is not None for column in (filed.cpu, filed.power, filed.rate))):

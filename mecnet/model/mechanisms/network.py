@@ -24,7 +24,7 @@ def _with_fewer_places(setup: "Setup", key: str, value: object) -> "Setup":
     routes = destinations_of(setup.scenario)
     server, cloud = routes.server[: routes.first[-1]], len(setup.plans)
     left = (server == routes.origin) | (server == cloud) if fewer.model.cloud else server != cloud
-    # The routes of programs' downloads follow those of tasks, and all stay.
+    # After the tasks' routes comes one route for each station's downloads of programs. Those are all kept.
     stretch = np.broadcast_to(routing.stretch, routes.rate.shape)[np.append(left, [True] * cloud)]
     kept = Routing(
         split=routing.split[: len(left)][left],

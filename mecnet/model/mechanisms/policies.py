@@ -1,4 +1,5 @@
-"""How a device chooses where to run a task whose program is on offer. No other file knows the policies."""
+"""The offloading policies, by which a device chooses where to run a task whose program is on offer. Each is a
+`Decision`, whose properties the theory and the engines read."""
 
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Self
@@ -63,7 +64,7 @@ class Decision(Mechanism):
 
     name: str
     rule: int
-    """One of `mecnet.model.rules`. Each engine has its own code for each."""
+    """The number from `mecnet.model.rules` that selects the engines' code for this policy."""
     choices: Chooser = _by_threshold
     """The function that predicts the share of tasks sent to each place. If `flows` is None, it is only a
     rough guide."""

@@ -191,7 +191,7 @@ class UplinkSharing(Mechanism):
 
     def without(self, setup: "Setup") -> "Setup":
         """Returns the setup with dedicated uplinks and no interference. Nothing changes if a user's protocol
-        has `share_uplink`, since that shares the band whatever the key says."""
+        has `share_uplink`, since that method shares the band whatever `radio.sharing` says."""
         if (protocol := setup.model.protocol) and protocol.share_uplink:
             return setup
         return with_key(with_key(setup, Interference.key, False), self.key, "dedicated")
