@@ -19,7 +19,7 @@ from mecnet.game.numeric import ratio
 from mecnet.model.setup import Setup
 from mecnet.scenario.destinations import destinations_of
 
-# How often in a period the stations' loads are read, where tasks go by them.
+# How many times in a review period the stations' loads are read, if the policy chooses places by load.
 _LOOKS = 32
 
 
@@ -50,8 +50,8 @@ class Catchment:
         self._servers = np.unique(network.leads[:, self._origins])
         self._near = [stations.stations[s] for s in self._servers.tolist() if s < len(stations.stations)]
 
-        # By origin and program, the tasks for one of the station's own. A program that nobody wants yet is
-        # like the others.
+        # By home station and program, the number of tasks for each such task at this station's own devices.
+        # If they have no tasks of a program, the ratio of the two stations' total rates is used.
         tasks = network.by_origin(network.tasks)[self._origins]
         local = network.by_origin(network.tasks)[number] + np.zeros(tasks.shape)
         usual = network.rate[self._origins, None] / (network.rate[number] or 1.0)
@@ -61,7 +61,7 @@ class Catchment:
         self._customers = self._under(setup.routing)
 
         self.looks = _LOOKS if self._policy.follows_loads and len(self._near) > 1 else 1
-        """How often in a period `advance` must be called."""
+        """How many times in a review period `advance` must be called."""
         self._opened = self._since = clock.now
         self._sums = np.zeros((3, network.programs))
         for watchers in (stations.watchers, *(station.watchers for station in self._near)):

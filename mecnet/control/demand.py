@@ -19,22 +19,27 @@ from mecnet.planning.markets import build_markets
 from mecnet.scenario.distributions import Exponential
 from mecnet.scenario.programs import as_of
 
-# The time at the CPU and the devices' load are averaged over at least about this many sightings.
+# A sighting is a request or a miss that the station hears. A task's time at the CPU and the devices' load are
+# averaged over at least about this many sightings.
 _RECENT = 30
-# A station that would hear of a smaller share of a program's tasks learns nothing from hearing of none.
+# If a station expects to hear of less than this share of a program's tasks, hearing of none leaves the
+# estimated rate unchanged.
 _BLIND = 1e-3
-# A CPU within this share of the one that was planned for is taken for it.
+# A CPU speed within this relative distance of the planned speed needs no new plan.
 _SAME_CPU = 1e-3
-# A trace's sizes are surveyed again once this share of a period's tasks is of programs that were not in it.
+# The distributions of a trace's task sizes are estimated again once this share of a period's tasks belongs to
+# programs that the last estimate had not seen.
 _NEW = 0.05
-# The rise in demand over which the response of devices' queues is measured.
+# The factor by which the task rate is raised, to measure how devices' queues change the offloaded share.
 _STEP = 1.25
-# The relative error allowed for in a planned share that rests on a sample of devices' queues.
+# The relative error that is allowed for in a planned offloading share, if the plan sampled devices' queues.
 _SAMPLING_ERROR = 0.02
-# Backlogs that take more than this share of a stretch of time to build up make its requests mislead.
+# Requests are no measure of demand if devices' backlogs take more than this share of the review period to
+# build up. Once they have built up, the share is of the whole run.
 _FILLING = 0.1
-# False alarms are this much rarer under a user's controller. It is shown the raw rates, so an alarm only
-# moves δ, and would set its run apart from a baseline at the same prices.
+# Under a user's controller, the test for a change in demand gives false alarms this many times less often.
+# That controller is shown the raw rates, so an alarm would only change δ, and make its run differ from a
+# baseline with the same prices.
 _RARER_ALARMS = 1000
 
 
@@ -118,28 +123,33 @@ class DemandEstimate:
         self._surveyed_at = scenario.history
 
         self.requests, self.misses = np.zeros(programs, int), np.zeros(programs, int)
-        """Counted in the last period."""
+        """By program, the requests to offload and the misses that the station heard in the last review
+        period."""
         self.last_seen = np.full(programs, -math.inf)
         self.idle = np.full(programs, math.inf)
-        """The time since a program was last seen, each second weighed by the chance of seeing a task in it.
-        For Poisson arrivals this is distributed as the time since its last task, seen or not."""
+        """By program, the seconds since the station last heard of a task, with each second weighted by the
+        chance of hearing of a task that arose in it. For Poisson arrivals, this has the distribution of the
+        time since the program's last task, heard of or not."""
         plan = setup.plans[station]
         tasks = self._predict(market, np.where(plan.cached | (plan.offload > 0), plan.offload, np.nan)).tasks
         self.rate: Floats = market.popularity * (tasks / scenario.duration)
-        """Tasks a second, with old periods forgotten exponentially."""
+        """By program, the estimated tasks a second at the station's devices, as an exponential moving
+        average."""
 
         opening, cycle = self.rate, model.arrivals.period or 0.0
         if isinstance(market.process, Closed):
-            # A closed stream's rate follows the prices and the delay. What is steady is its population.
+            # A closed stream's task rate changes with prices and delays, so its number of devices is
+            # estimated instead.
             self._presence = market.process.duration / scenario.duration
             opening = market.popularity * market.devices * self._presence
             if not isinstance(model.arrivals.think_time, Exponential):
                 cycle = market.devices * market.process.duration / tasks
-        # Devices that keep in step come in waves, and a window must hold several.
+        # Synchronised devices send tasks in waves, and the test for a change must span several waves.
         self._waves = 4 * cycle
         self._queued = market.has_queues and self._regardless is None and not self._sees_all
         self.market, self._estimated = market, opening
-        """The opening market until demand changes. After that it is replaced only beyond the noise."""
+        """The market to plan for. It is that of the opening plan until a change in demand is detected. After
+        that it is replaced whenever the estimates move by more than their noise."""
         self._work = np.zeros(2)
         self._offers: Offers = {}
         self._offered_for = market
@@ -214,7 +224,7 @@ class DemandEstimate:
     def _predict(self, market: Market, offers: Floats) -> Prediction:
         """Predicts a market's outcome under the policy in use. `offers` are the planned offloading
         probabilities, with NaN for a program that is not on offer."""
-        market = replace(market, queues=None)  # They change no stream's number of tasks.
+        market = replace(market, queues=None)  # Device queues do not change the number of tasks.
         market = market if self._regardless is None else at_random(market, self._covered)
         return predict(market, np.where(np.isnan(offers), 0.0, self._offloading(offers)))
 

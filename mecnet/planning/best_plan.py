@@ -10,7 +10,8 @@ from mecnet.model.mechanisms.stations import PricingGame
 def best_plan(market: Market, game: PricingGame, names: Sequence[str]) -> Plan:
     """Returns the best cache and prices of a station that has this market to itself."""
     pricing = "differentiated" if game.pricing in ("fixed", "none") else game.pricing
-    # Algorithm 1 has a belief of its own; under any other, the same restriction is `uniform`.
+    # `uniform-paper` is the paper's Algorithm 1, which needs the belief `expected-m`. Under any other belief,
+    # `uniform` finds the single price.
     if pricing == "uniform-paper" and game.belief != "expected-m":
         pricing = "uniform"
     return solve(

@@ -27,8 +27,11 @@ from mecnet.scenario.destinations import destinations_of
 from mecnet.scenario.model import Scenario
 from mecnet.workload.identity import station_keys
 
-# Searches solve the equilibrium many times over, so they take the tasks in fewer classes.
+# The most classes of similar size for a program's tasks at a station: in the final plan, and in searches,
+# which solve for the devices' equilibrium many times.
 _CLASSES, COARSE_CLASSES = 1024, 16
+# Unless `game.gap` is set, a competing station counts as unable to gain if it can add at most this share to
+# its profit.
 _TOLERANCE = 1e-3
 
 
@@ -84,7 +87,8 @@ def rules_of(scenario: Scenario) -> Rules:
 
 
 def _in_business(scenario: Scenario, markets: Sequence[Market]) -> Bools:
-    """Returns which stations can get programs and be reached by some device."""
+    """Returns a mask of the stations that can sell: those that have a route over which to download programs,
+    and that some device can reach."""
     leads = lanes_of(destinations_of(scenario))[0]
     peopled = [market.devices > 0 for market in markets[: leads.shape[1]]]
     wanted = np.isin(np.arange(len(peopled)), leads[:, peopled])
@@ -171,8 +175,12 @@ class _NetworkPlanner:
     def settle(
         self, cells: CellStates, propose: Callable[[CellStates, _Games, _Proposal | None], _Proposal]
     ) -> tuple[tuple[Plan, ...], Routing]:
-        """Returns the plans and routing. Stations plan again if the routing changes the backlog or a band's
-        stretch."""
+        """Returns the stations' final plans and the routing. `propose` makes the stations' offers from the
+        cells' state, the games built for that state, and its own last proposal.
+
+        If the offers change the devices' backlog or a band's stretch, the stations plan again, at most twice.
+        Competing stations are then checked for what they could still gain.
+        """
         proposal = None
         for _ in range(3 if cells.queued else 2):
             games, before = self.games(cells), cells
@@ -185,7 +193,7 @@ class _NetworkPlanner:
         plans, routing = self.answer(cells, proposal, games if unchanged else None)
         if not (competition := proposal.competition):
             return plans, routing
-        if not near:  # The gains must be those of the game that is published.
+        if not near:  # The cells have changed, and gains must be measured in the game that is returned.
             assert routing.game is not None
             competition = self._competition(routing.game, competition.price, competition)
         offers, kept = proposal.plans, None if cells.respond else games
@@ -226,7 +234,8 @@ class _NetworkPlanner:
             *settle(game, proposal.plans, offer, lanes, policy.flows, policy.follows_plan)
         )
         if self._held is not None:
-            # A controller sees which programs its neighbours hold, so it needs every lane open.
+            # A controller sees which programs its neighbours cache at each moment. It needs the network with
+            # all routes usable, and not the one that averages over their caches.
             whole = build_game(scenario, cells, COARSE_CLASSES)
             coarse, routing = whole.at_levels_of(coarse), replace(routing, network=whole.network)
         return plans, replace(routing, game=coarse)
@@ -259,7 +268,8 @@ def _with_cold_starts(
     """Plans for stations that install a program at a cache miss, and so offer each one for a share of the
     time.
 
-    A station without devices hears of no miss, and keeps its `first` cache.
+    `first` has the plans whose caches the stations start with, and `rule` says what they evict. A station
+    without devices hears of no miss, and keeps that first cache.
     """
     model, markets = Model(scenario), cells.stations
     times = [installation_times(scenario, station) for station in range(len(markets))]

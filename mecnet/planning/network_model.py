@@ -1,4 +1,4 @@
-"""The game across stations, from the scenario: its classes of similar tasks, their routes, and the
+"""Builds the game across stations from a scenario: its classes of similar tasks, their routes, and the
 servers."""
 
 from dataclasses import replace
@@ -27,13 +27,17 @@ from mecnet.scenario.model import Scenario
 from mecnet.speedup import Speedup, Speedups
 from mecnet.workload.crowds import crowds
 
+# Roughly the most pairs of a route and a class of similar tasks that a network should have.
 _ENTRIES = 60_000
+# Roughly the most knots in the demand curves of all distinct priors together.
 _KNOTS = 1_000_000
+# The number of steps of the offloaded share in the table `Network.uploads`.
 _UPLOAD_STEPS = 64
-# A class made from the sample of the devices' queues has at least so many of its tasks.
+# Where classes are made from the simulation of devices' queues, the average class has at least this many
+# sampled tasks.
 _CLASS_TASKS = 256
 
-# A game is built at every pass, and at every review of a controller.
+# These are cached, since a game is built at every iteration of planning and every review by a controller.
 _survey_of, _crowds_of = lru_cache(maxsize=1)(Survey), lru_cache(maxsize=1)(crowds)
 
 
@@ -68,7 +72,8 @@ class _Classifier:
                 self._known[key] = self._queued(station, program, sample, demand.mean_theta[program])
             return self._known[key]
         prior, sizes = market.priors[program], (catalogue.inputs[program], catalogue.outputs[program])
-        # The formulas must be told which workloads a server gets, if θ picks them.
+        # If θ depends on the workload, a server gets an untypical mix of workloads. Delay formulas that need
+        # more than the mean then need classes by size.
         picked = isinstance(prior, Empirical) and prior.dependent and not insensitive(market)
         varying = [catalogue.workloads[program]] * bool(self._delayed or self._limited or picked)
         if not all(isinstance(size, Constant) for size in [*varying, *sizes * bool(self._limited)]):

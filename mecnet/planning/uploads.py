@@ -24,8 +24,9 @@ _BASES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47, 53)
 
 @lru_cache(maxsize=32)
 def _halton(base: int, count: int) -> Floats:
-    """Returns Halton's points: the digits of 0, 1, 2... mirrored at the point, and centred in the finest
-    step."""
+    """Returns `count` points of a scrambled Halton sequence in (0, 1). Point n has the digits of n in this
+    `base`, permuted and mirrored about the radix point. All are shifted up by half a unit of the last
+    digit."""
     points, step = np.zeros(1), 1.0
     # Permuting the digits keeps the early points of two large bases from rising in step.
     digits = np.arange(base) * round(base * 0.382) % base
@@ -36,8 +37,9 @@ def _halton(base: int, count: int) -> Floats:
 
 
 def even_points(count: int) -> Uniforms:
-    """Returns a function that gives `count` Halton points for each named purpose. The first purposes get the
-    smallest bases, which are the most even."""
+    """Returns a function that gives `count` Halton points for each named random quantity, such as a task's
+    workload. The names that are asked for first get the smallest bases, whose points are spread most
+    evenly."""
     purposes: dict[str, int] = {}
     return lambda purpose: _halton(_BASES[purposes.setdefault(purpose, len(purposes))], count)
 
@@ -71,8 +73,8 @@ class _Samples:
 
 
 class Uploader:
-    """Makes each station's `Uploads`, which samples its devices' tasks and their upload times. They do not
-    depend on any other station."""
+    """Makes each station's `Uploads`, which samples its devices' tasks and their upload times. A station's
+    samples do not depend on any other station."""
 
     def __init__(self, scenario: Scenario, survey: Survey) -> None:
         self._scenario, self._samples = scenario, _Samples(scenario, survey)
@@ -95,7 +97,8 @@ class Uploader:
         """Returns the sampler of tasks and upload times for one station's devices (`crowd`), with samples
         sized for fewer than 2**scale devices. A network's small stations get smaller samples."""
         scenario, lone = self._scenario, len(self._scenario.layout.names) == 1
-        # Under a radio as few as 1% may offload. A large catalogue shares the points out.
+        # With `[radio]`, as few as 1% of the tasks may offload, so the sample is larger. With many programs,
+        # each gets a smaller sample.
         finest = (17 if self._radio else 15) if lone else min(max(scale + 5, 11), 17)
         shared = 19 - len(scenario.known.names).bit_length()
         count = 1 << min(max(finest, min(scale + 5, 20)), max(shared, scale + 2, 11), 20)
