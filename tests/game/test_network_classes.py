@@ -39,3 +39,23 @@ def test_rounding_does_not_order_the_classes():
     workload = np.geomspace(1e8, 1e9, TASKS)
     for bits in 1e6 * (1 + 1e-9 * np.arange(8)):
         assert (np.diff(classes(workload, np.full(TASKS, bits)).workload) > 0).all()
+
+
+@pytest.mark.parametrize("tasks", [1, 3, 11, 100, 600])
+@pytest.mark.parametrize("count", [1, 2, 16])
+@pytest.mark.parametrize("lumpy", [False, True])
+def test_every_task_counts_once(tasks, count, lumpy):
+    random = np.random.default_rng(tasks)
+    workload = np.resize([1e8, 1e8, 4e9], tasks) * hair(1e-5)[:tasks] if lumpy else random.pareto(2, tasks)
+    bits, theta = np.resize([1e6, 1e5, 1e5, 3e6, 1e6], tasks), random.random(tasks)
+    found = classify(workload, bits, theta, count=count, delayed=True, limited=True, continuous=False)
+    assert found.share.size <= count
+    by_class = [
+        np.ones(found.share.size),
+        found.workload,
+        found.workload**2 * (1 + found.spread),
+        found.bits,
+        found.workload * [own.mean for own in found.curves],
+    ]
+    by_task = [np.ones(tasks), workload, workload**2, bits, workload * theta]
+    assert by_class @ found.share == pytest.approx(np.mean(by_task, axis=1), rel=1e-12)

@@ -1,5 +1,6 @@
 """Groups a program's tasks into classes that have about the same backhaul time per cycle."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -74,46 +75,55 @@ def _lumped(traits: Floats, most: int) -> Floats | None:
     return None
 
 
-def _halved(traits: Floats, count: int) -> Ints:
-    """Divides tasks into `count` groups of equal size, by splitting each group again and again at the median
-    of the trait that varies most in it. `traits` has a row for each logarithm of a size, and a column for
-    each task.
-
-    Returns a table with a row of task indices for each group. Some tasks are repeated to fill it.
-    """
-    tasks = traits.shape[1]
-    size = max(1 << (tasks - 1).bit_length(), count)
-    cells: Ints = (np.arange(size) * tasks // size)[None]
-    while len(cells) < count:
-        values = traits.take(cells, axis=1)
-        # If all tasks have the same bits, both traits vary equally, and rounding must not choose.
-        spread = values.std(axis=2)
-        widest = values[(spread >= spread.max(axis=0) * (1 - 1e-4)).argmax(axis=0), np.arange(len(cells))]
-        cells = np.take_along_axis(cells, stable_order(widest), axis=1).reshape(2 * len(cells), -1)
-    return cells
+def _tables(sizes: Ints) -> Iterator[tuple[Ints, Ints]]:
+    """Lets consecutive groups of these `sizes` be processed as arrays. For each distinct size, it yields the
+    numbers of the groups of that size, and a table with a row of positions for each of those groups."""
+    starts = sizes.cumsum() - sizes
+    for size in np.unique(sizes).tolist():
+        groups = np.flatnonzero(sizes == size)
+        yield groups, starts[groups, None] + np.arange(size)
 
 
-def _cells(traits: Floats, count: int) -> list[tuple[Ints, int]]:
+def _halved(traits: Floats, tasks: Ints, count: int) -> tuple[Ints, Ints]:
+    """Divides the `tasks` into at most `count` groups, by splitting each group again and again at the median
+    of the trait that varies most in it. `traits` has a row for each logarithm of a size, and `tasks` are
+    indices of its columns. Returns the tasks in order of their groups, and the groups' sizes."""
+    tasks, sizes = tasks.copy(), np.array([tasks.size])
+    for _ in range(count.bit_length() - 1):
+        for groups, positions in _tables(sizes):
+            values = traits.take(cells := tasks[positions], axis=1)
+            # If all tasks have the same bits, both traits vary equally, and rounding must not choose.
+            spread = values.std(axis=2)
+            widest = values[
+                (spread >= spread.max(axis=0) * (1 - 1e-4)).argmax(axis=0), np.arange(groups.size)
+            ]
+            tasks[positions] = np.take_along_axis(cells, stable_order(widest), axis=1)
+        sizes = np.column_stack([sizes // 2, sizes - sizes // 2]).ravel()
+        sizes = sizes[sizes > 0]
+    return tasks, sizes
+
+
+def _cells(traits: Floats, count: int) -> tuple[Ints, Ints]:
     """Divides tasks into at most `count` groups by their `traits` (the logarithms of their cycles or bits per
-    cycle). Returns pairs of a table, with a row of task indices for each group, and the number of distinct
-    tasks in that table.
+    cycle). Returns the tasks' indices in order of their groups, and the groups' sizes.
 
     Tasks with nearly equal traits are of one kind. If there are at most `count` kinds, no group mixes two,
     since its mean would be a task that does not exist. A kind is divided further if its tasks differ enough
     to choose different places.
     """
-    tasks = traits.shape[1]
-    if (lumped := _lumped(traits, max(count, tasks // _LUMP_TASKS))) is None:
-        return [(_halved(traits, count), tasks)]
+    tasks = np.arange(traits.shape[1])
+    if (lumped := _lumped(traits, max(count, tasks.size // _LUMP_TASKS))) is None:
+        return _halved(traits, tasks, count)
     kinds, kind = np.unique(lumped[0] + 1j * lumped[-1], return_inverse=True)
     if kinds.size > count:
-        return [(_halved(lumped, count), tasks)]
-    parts = 1 << (count // kinds.size).bit_length() - 1
+        return _halved(lumped, tasks, count)
     varied = (traits - lumped).max(axis=0) > _ALIKE
-    return [
-        (rows[_halved(traits[:, rows], parts)] if parts > 1 and varied[rows].any() else rows[None], rows.size)
+    parts = [
+        _halved(traits, rows, count // kinds.size if varied[rows].any() else 1)
         for rows in rows_by(kind, kinds.size)
     ]
+    order, sizes = map(np.concatenate, zip(*parts, strict=True))
+    return order, sizes
 
 
 def _knots(theta: Floats) -> tuple[Ints, Floats, Ints]:
@@ -193,18 +203,14 @@ def classify(
     traits = [np.log(cycles)] * delayed
     if (limited and bits.any()) or not delayed:
         traits.append(np.log(np.maximum(bits, 1e-9 * bits.mean() or 1.0) / cycles))
-    blocks, covered = zip(*_cells(np.array(traits), count), strict=True)
-    cycles_in, groups = [workload[block] for block in blocks], [len(block) for block in blocks]
-    tasks = np.repeat(np.divide(covered, groups), groups)
-    mean = np.concatenate([each.mean(axis=1) for each in cycles_in])
-    if isinstance(theta, Curve):
-        curves = [theta] * tasks.size
-    else:
-        curves = [curve for block in blocks for curve in _curves(theta[block], workload[block], continuous)]
-    return Classes(
-        tasks / tasks.sum(),
-        mean,
-        np.concatenate([bits[block].mean(axis=1) for block in blocks]),
-        ratio(np.concatenate([each.var(axis=1) for each in cycles_in]), mean**2, 0.0),
-        curves,
-    )
+    order, sizes = _cells(np.array(traits), count)
+    mean, variance, mean_bits = np.empty((3, sizes.size))
+    curves: dict[int, Curve] = {}
+    for groups, positions in _tables(sizes):
+        own = workload[rows := order[positions]]
+        mean[groups], variance[groups] = own.mean(axis=1), own.var(axis=1)
+        mean_bits[groups] = bits[rows].mean(axis=1)
+        made = [theta] * groups.size if isinstance(theta, Curve) else _curves(theta[rows], own, continuous)
+        curves.update(zip(groups.tolist(), made, strict=True))
+    spread = ratio(variance, mean**2, 0.0)
+    return Classes(sizes / order.size, mean, mean_bits, spread, [curves[i] for i in range(sizes.size)])
