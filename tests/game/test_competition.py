@@ -11,7 +11,7 @@ from scipy.special import factorial
 import mecnet
 from mecnet.game.network.competition import CompetitionEnd
 from mecnet.game.network.deviations import PresentOffers
-from mecnet.game.network.responses import QUICK, ResponseSearch
+from mecnet.game.network.responses import QUICK, THOROUGH, ResponseSearch
 from mecnet.game.network.solve import judged
 from mecnet.opening.stations import make_setup, plan_under
 from mecnet.planning.network import rules_of
@@ -116,8 +116,17 @@ def test_a_gain_is_the_one_that_plans_at_other_prices_give(tmp_path):
     assert setup.routing.gain[0] == pytest.approx(gains.max(), rel=0.03)
 
 
-def test_a_gain_that_the_search_misses_is_no_equilibrium(tmp_path):
-    """The search comes to rest in seven turns, at prices that are not the best for either."""
+def test_a_gain_from_a_deep_price_cut_is_found(tmp_path):
+    """Small changes of price come to rest where the dearer station gains 29% by asking 20% less."""
+    setup = plan(few_devices(tmp_path) | {"game.budget": 7})
+    for station, own in enumerate(setup.plans):
+        gains = gains_by(setup, station, np.outer([0.7, 0.8], own.price))
+        assert gains.max() <= setup.routing.gain[station] + GAP * own.profit
+
+
+def test_a_gain_that_the_search_misses_is_no_equilibrium(tmp_path, monkeypatch):
+    """Without its scan, the search comes to rest in seven turns, at prices that are best for neither."""
+    monkeypatch.setattr(ResponseSearch, "_highest_peak", lambda self, deviation, best, stages: best)
     setup = plan(few_devices(tmp_path) | {"game.budget": 7})
     own = setup.plans[1]
     (gain,) = gains_by(setup, 1, [1.05 * own.price])
@@ -184,6 +193,24 @@ def test_a_best_response_is_the_highest_of_close_peaks(highest):
     offers = PresentOffers(setup.routing.game, np.array([[5e-10], [np.inf], [np.inf]]), 1.0)
     _, best = ResponseSearch(offers, rules_of(setup.scenario)).answer(0, QUICK, 0)
     assert best.price[0] == pytest.approx(theta[highest], rel=1e-3, abs=0)
+
+
+@pytest.mark.parametrize("step", [1.02, 1.07])
+@pytest.mark.parametrize("highest", [0, 2, 4])
+def test_a_best_response_is_at_the_highest_peak_for_every_program(step, highest):
+    """With no rival and a negligible δ, each program's revenue peaks at each value of θ, whatever the other
+    programs cost. One of those peaks is 0.5% higher than the rest."""
+    theta = 1e-9 * step ** np.arange(5)
+    reaching = (1 + 0.005 * (np.arange(5) == highest)) / theta
+    weights = -np.diff(reaching / reaching[0], append=0)
+    choice = {"dist": "choice", "values": theta.tolist(), "weights": weights.tolist()}
+    programs = [{"name": name, "workload": 1e9} for name in "abcdef"]
+    setup = plan(
+        {"devices.theta": choice, "station.cpu": 1e14, "game.stations": "alone", "programs": programs}
+    )
+    offers = PresentOffers(setup.routing.game, np.outer([5e-10, np.inf, np.inf], np.ones(6)), 1.0)
+    _, best = ResponseSearch(offers, rules_of(setup.scenario)).answer(0, THOROUGH, 0)
+    assert best.price == pytest.approx([theta[highest]] * 6, rel=1e-3, abs=0)
 
 
 def test_a_gain_that_is_unknown_is_no_equilibrium():

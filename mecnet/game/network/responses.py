@@ -9,7 +9,7 @@ only the best starts go on. Last, the prices around the best offer are scanned f
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, pairwise
 
 import numpy as np
 
@@ -27,16 +27,14 @@ number of starting points that are improved, and the most gradient steps for eac
 
 QUICK: Stages = ((2e-2, 4, 8), (3e-3, 2, 10), (3e-4, 1, 10), (2e-5, 1, 10), (BLUR, 1, 15))
 THOROUGH: Stages = ((2e-2, 24, 12), (3e-3, 8, 20), (3e-4, 3, 30), (2e-5, 2, 30), (BLUR, 1, 30))
-# The stages for climbing from the peaks of profit that a scan of prices has found. Smoothing lowers a sharp
-# peak more than a round one, so the stages keep the same number of starts to the end.
-_PEAKS: Stages = ((3e-4, 6, 10), (2e-5, 6, 10), (BLUR, 6, 15))
 
 # The starting points of a search come from this many marginal costs of congestion, points on each demand
 # curve, and caches that differ from the present cache.
 _SHADOW_COSTS, _CANDIDATES, _CACHES = 8, 48, 12
-# The scan for other peaks of the profit multiplies and divides a price by each factor in `_SCAN`. It does so
-# for the `_SCANNED` programs with the most revenue.
-_SCAN, _SCANNED = np.exp(np.geomspace(2e-3, 3e-2, 16).cumsum()), 3
+# The scan for other peaks of the profit multiplies and divides a price by these factors, from 1.004 to 2.
+_SCAN = np.exp(np.geomspace(4e-3, 0.18, 15).cumsum())
+# The scan then halves at most this many intervals, and ignores gains below this share of the revenue.
+_HALVINGS, _SLIGHT = 80, 1e-5
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -204,19 +202,21 @@ class ResponseSearch:
 
         Where tasks are of a few kinds, the profit has a peak for each kind that a lower price wins. Smoothing
         merges close peaks, so gradient ascent may end on any of them.
+
+        The programs with the most revenue are scanned in turn, as many as the first of the `stages` has
+        starting points. Each scan starts from the best offer so far, so the programs' gains add up.
         """
         if stages[-1][0] > BLUR or best.profit == -np.inf:
             return best
-        selling = [j for j in np.argsort(-best.takings, kind="stable")[:_SCANNED] if best.takings[j] > 0]
-        peaks = [
-            peak
-            for programs in ([slice(None)] if self.rules.uniform else selling)
-            for factors in (1 / _SCAN, _SCAN)
-            for peak in _peaks(deviation, best, programs, factors)
-        ]
-        if not peaks:
+        by_revenue = np.argsort(-best.takings, kind="stable")[: stages[0][1]]
+        selling, found = by_revenue[best.takings[by_revenue] > 0], best
+        for programs in [np.flatnonzero(best.price < np.inf)] if self.rules.uniform else selling[:, None]:
+            found = _scanned(deviation, found, programs)
+        if found is best:
             return best
-        return max(best, self._climbed(deviation, peaks, _PEAKS), key=lambda tried: tried.profit)
+        return max(
+            found, self._climbed(deviation, [found.price], stages[-3:]), key=lambda tried: tried.profit
+        )
 
     def _pruned(self, deviation: Deviation, best: Tried, stages: Stages) -> Tried:
         """Returns the offer without the programs whose revenue does not cover their cost, unless that lowers
@@ -250,17 +250,37 @@ class ResponseSearch:
         return deviation, self._pruned(deviation, self._highest_peak(deviation, best, stages), stages)
 
 
-def _peaks(deviation: Deviation, start: Tried, programs: int | slice, factors: Floats) -> list[Floats]:
-    """Multiplies the prices of these `programs` in the offer `start` by each of the `factors` in turn.
-    Returns the price vectors at which the profit has a local maximum along that scan. The last counts if the
-    profit is still rising there."""
-    tried = [start]
-    for factor in factors:
+def _scanned(deviation: Deviation, start: Tried, programs: Ints) -> Tried:
+    """Returns the most profitable offer found by multiplying the prices of these `programs` in the offer
+    `start` by one factor. It is `start` itself unless the gain is more than slight.
+
+    After a grid of factors, it keeps halving the interval in which the tangents at the ends promise the most
+    profit. That finds a peak even if the profit drops so sharply after it that the grid shows none.
+    """
+    seen, base, slight = {1.0: start}, start.price[programs], _SLIGHT * start.takings.sum()
+
+    def visit(factor: float, near: float) -> None:
         price = start.price.copy()
-        price[programs] *= factor
-        tried.append(deviation.at(price, BLUR, tried[-1]))
-    profit = [*(each.profit for each in tried), -np.inf]
-    return [tried[i].price for i in range(1, len(tried)) if profit[i - 1] < profit[i] >= profit[i + 1]]
+        price[programs] = base * factor
+        seen[factor] = deviation.at(price, BLUR, seen[near])
+
+    def promise(low: float, high: float) -> float:
+        ends = (seen[low], high - low), (seen[high], low - high)
+        return max(end.profit + step * float(end.gradient[programs] @ base) for end, step in ends)
+
+    for factors in (1 / _SCAN, _SCAN):
+        for near, factor in pairwise([1.0, *factors.tolist()]):
+            visit(factor, near)
+    most = max(tried.profit for tried in seen.values())
+    promised = {ends: promise(*ends) for ends in pairwise(sorted(seen))}
+    for _ in range(_HALVINGS):
+        low, high = max(promised, key=promised.__getitem__)
+        if promised.pop((low, high)) <= most + slight:
+            break
+        visit(middle := (low + high) / 2, low)
+        most = max(most, seen[middle].profit)
+        promised |= {ends: promise(*ends) for ends in ((low, middle), (middle, high))}
+    return max(seen.values(), key=lambda tried: tried.profit) if most > start.profit + slight else start
 
 
 def _leading(climbs: list[_Climb], count: int, blur: float) -> list[_Climb]:
