@@ -1,4 +1,5 @@
-"""Ways of choosing the cache that papers in this field compare against. Pricing is left to the caller."""
+"""The baseline methods of choosing a cache, which papers in this field compare against. Pricing is left to
+the caller."""
 
 import math
 from collections.abc import Callable, Iterator

@@ -1,9 +1,9 @@
 """Finds a station's best cache and prices by branch and bound, with a proof of how near the optimum they are.
 
-It serves the belief expected-m, and queueing with Poisson arrivals. A node confines the tilt (half of the
-offloaded tasks minus the offloaded work, in typical tasks) to an interval. It may also force programs into or
-out of the cache, confine a sampled prior to a part of its demand curve, and confine a uniform threshold of θ
-to a range.
+It serves the belief expected-m, and queueing with Poisson arrivals. A node of the search tree confines the
+tilt to an interval. The tilt is (S - V)/2, where S is the share of the tasks that offloads, and V is the
+offloaded cycles per task divided by a typical task's workload. It may also force programs into or out of the
+cache, confine a sampled prior to a part of its demand curve, and confine a uniform threshold of θ to a range.
 """
 
 import heapq
@@ -23,12 +23,14 @@ from mecnet.game.priors.stack import Spans
 from mecnet.game.theory.queues import Totals
 from mecnet.progress import Stage, stage
 
+# A program counts as wholly cached, or not cached, if its cached fraction is this close to 1 or 0.
 _WHOLE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
 class _Limits:
-    """The plans that one branch of the search still allows."""
+    """The plans that one branch of the search still allows. The `forced` programs must be cached, the `free`
+    ones may be, and `spans` confines sampled priors to parts of their demand curves."""
 
     forced: Bools
     free: Bools
@@ -51,7 +53,7 @@ class _Cut:
 @dataclass(frozen=True)
 class _End:
     """The relaxation's result at one end of an interval of tilts, solved under the branch's `limits`. The
-    tilt is half of the offloaded tasks minus the offloaded work, counted in typical tasks. Its `bound` on the
+    tilt is (offloaded tasks - offloaded work)/2, with work counted in typical tasks. The `bound` on the
     profit stays valid in any branch that narrows those limits."""
 
     limits: _Limits
@@ -139,8 +141,8 @@ class _Search:
 
     def _crest(self, left: _End, right: _End) -> tuple[float, float]:
         """Returns an upper bound on the profit at any tilt between `left` and `right`, and where the bound
-        peaks, as a fraction of the way from `left`. The tilt is half of the offloaded tasks minus the
-        offloaded work, counted in typical tasks.
+        peaks, as a fraction of the way from `left`. The tilt is (offloaded tasks - offloaded work)/2, with
+        work counted in typical tasks.
 
         The relaxed profit plus curvature × tilt² is convex in the tilt, being a maximum of linear functions,
         so it lies below its chord. Subtracting curvature × tilt² from that chord gives a parabola, whose top
@@ -188,7 +190,8 @@ class _Search:
         free = limits.free & ~forced & (size <= self._room - size @ forced)
         inside = replace(limits, forced=forced, free=free)
         if cut.knot is None:
-            # A plan that caches an equal program in its place has its mirror image in the other branch.
+            # The branch without this program also excludes the programs interchangeable with it. A plan that
+            # caches one of those instead has an equivalent in the branch with this program.
             interchangeable = game.interchangeable == game.interchangeable[cut.program]
             interchangeable[game.demand.tabled[list(limits.spans)]] = False
             out = interchangeable & interchangeable[cut.program]
@@ -237,7 +240,8 @@ class _Search:
         outcomes = [self._ladder.outcome(cached, position) for cached in caches for position in limits.window]
         self._best = best_of(self._best, *outcomes)
         rounded = max(relaxation.rounded(relaxed, cached, tilt) for cached in caches)
-        # Cut where more is lost: in making the programs whole, or in the width of the window.
+        # Branch on whichever loosens the bound more: the partly cached program, or the width of the range of
+        # thresholds.
         to_window = rounded - best_of(*outcomes).profit
         if cut and relaxed.bound - max(rounded, self._best.profit) > to_window:
             return replace(end, cut=cut)

@@ -1,4 +1,5 @@
-"""Which programs to keep in a limited storage, given what each is worth. Sizes are real numbers."""
+"""Solves the knapsack problem of which programs to cache in a limited storage, given what each is worth.
+Sizes are real numbers."""
 
 import math
 
@@ -12,7 +13,7 @@ _STATES, _HISTORY = 20_000, 50_000_000
 
 
 def by_density(worth: Floats, size: Floats) -> Ints:
-    """Returns the items of positive worth, in falling order of worth per unit of size."""
+    """Returns the indices of the items of positive worth, in falling order of worth per unit of size."""
     items = np.flatnonzero(worth > 0)
     return items[(size[items] / worth[items]).argsort(kind="stable")]
 
@@ -63,7 +64,8 @@ def subsets(size: Floats, room: float) -> Bools:
 
 
 def knapsack(worth: Floats, size: Floats, room: float) -> tuple[Bools, float]:
-    """Returns the best set of items that fits, and an upper bound on any set's worth.
+    """Returns a mask of the best set of items that fits in `room`, and an upper bound on the worth of any set
+    that fits.
 
     It uses dynamic programming over the (size, worth) pairs that are not dominated and could still be
     optimal. The set's worth equals the bound, unless there were too many such pairs to keep.

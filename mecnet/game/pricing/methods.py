@@ -16,15 +16,20 @@ from mecnet.progress import tracked
 
 METHODS = ("certified", "enumeration", "gibbs", "popular", "random")
 
+# Up to this many programs, a search can afford to try every cache, or to prove a much smaller gap.
 SMALL_CATALOGUE = 12
+# Relative distances from the optimum to prove: the defaults for few and for many programs, and the least that
+# a caller can ask for.
 _EXACT_GAP, _LARGE_GAP, _LEAST_GAP = 1e-7, 1e-3, 1e-9
-# Default budgets: relaxations, caches priced by local search, and Gibbs steps.
+# The default limits on steps: relaxations solved by branch and bound, caches priced by local search, and
+# steps of Gibbs sampling.
 _RELAXATIONS, _CACHES, _SAMPLES = 20_000, 400, 500
 
 
 @dataclass(frozen=True)
 class StageOne:
-    """How to choose a cache and prices, under any belief that a formula gives."""
+    """The paper's Stage I, the station's choice of a cache and prices, under any belief that a formula gives.
+    `run` chooses both, and `price` chooses the prices of a given cache."""
 
     uniform: bool
     method: str = "certified"
@@ -94,7 +99,7 @@ class StageOne:
         priced: dict[bytes, Outcome] = {}
 
         def price(cached: Bools) -> Outcome:
-            if cached.size > SMALL_CATALOGUE:  # the chain will hardly ever return
+            if cached.size > SMALL_CATALOGUE:  # The walk hardly ever revisits a cache, so none is stored.
                 return rough.price(game, cached).outcome
             if cached.tobytes() not in priced:
                 priced[cached.tobytes()] = rough.price(game, cached).outcome

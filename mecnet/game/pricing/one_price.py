@@ -3,8 +3,8 @@
 Trying a price means solving an equilibrium, so ranges of prices are skipped when an upper bound shows that
 they cannot win. The bound rests on three facts: raising the price sells no more cycles, lowering it causes no
 less delay, and sales cannot exceed the CPU's capacity. Under a limit on admission a higher price can sell
-more cycles, since it keeps small tasks away and frees their slots for large ones. The bound then only
-uses the capacity, and what devices would offload to an idle CPU.
+more cycles, since it keeps small tasks away and frees their slots for large ones. The bound then uses only
+the capacity, and what devices would offload to an idle CPU.
 """
 
 import math
@@ -18,10 +18,13 @@ from mecnet.game.equilibrium import equilibrium
 from mecnet.game.market import Open
 from mecnet.game.numeric import peak
 
+# The most atoms of θ for which the search tries a price of their own.
 _ATOMS = 64
-# Where each program has its own δ, a higher price can shift the mix, and sell a little more.
+# The factor by which the bounds on revenue are widened. Where each program has its own δ, a higher price can
+# change which programs offload, and so sell slightly more cycles.
 _SLACK = 1.02
-# An outcome that did not converge is chosen, with a warning, only if it beats the others by this share.
+# An equilibrium that did not converge is chosen, with a warning, only if its profit beats all converged ones
+# by this share of its revenue.
 _DOUBT = 1e-3
 
 
@@ -38,7 +41,8 @@ class _Trials:
 
     def profit(self, price: float) -> float:
         if price not in self._outcomes:
-            # A price can have several equilibria, so the better neighbour's is followed as far as it goes.
+            # A price can have several equilibria. The search starts from the equilibrium of the nearest tried
+            # price above or below, whichever earns more, so as to stay on the more profitable one.
             tried = sorted(self._outcomes)
             place = bisect(tried, price)
             neighbours = [self._outcomes[near] for near in tried[max(place - 1, 0) : place + 1]]
@@ -109,8 +113,8 @@ def one_price(game: Game, guide: Outcome, beat: float) -> Outcome:
 
 
 def _capacity(game: Game) -> float:
-    """Returns the most cycles that can be sold. It is finite only in an open stream, where an overload is
-    refused or devices expect an infinite delay from it."""
+    """Returns the most cycles that the station can sell in a replication. That is finite only in an open
+    stream, and only if the station refuses an overload or devices expect an infinite delay from one."""
     market, limited = game.market, bool(game.queue.places)
     if not isinstance(market.process, Open) or game.formula.blind or (game.imitates and not limited):
         return math.inf

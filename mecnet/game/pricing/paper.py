@@ -1,4 +1,5 @@
-"""The paper's own methods: Algorithm 1 for a uniform price, and Algorithm 2 on every cache."""
+"""The paper's own methods: Algorithm 1, which finds a uniform price and a cache, and Algorithm 2, which finds
+a price for each program and is run on every cache that fits."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -14,7 +15,9 @@ from mecnet.game.numeric import bisect
 from mecnet.game.pricing.certified import certify
 from mecnet.game.pricing.knapsack import knapsack, subsets
 
+# The most programs for which every cache is tried.
 ENUMERATION_LIMIT = 12
+# The default limit on the iterations of Algorithm 2.
 ITERATIONS = 1000
 
 
@@ -44,7 +47,8 @@ def algorithm_1(market: Market) -> SearchResult:
     )
     game = Game(pooled, "expected-m")
     if game.demand.stack:
-        # ω_u needs a density. Without one, maximise directly what it is the derivative of.
+        # The profit's derivative ω_u needs a density, which a sampled prior lacks. The profit is then
+        # maximised directly.
         single = certify(game, uniform=False, gap=1e-9, budget=10_000, cache=one > 0).outcome
     else:
 

@@ -23,12 +23,14 @@ from mecnet.game.theory import chains
 from mecnet.game.theory.queues import Totals
 
 Seller = Callable[[float, float], Point]
-"""Maps a charge for congestion per cycle and one per task to what the station would sell of each program."""
+"""Maps a charge for congestion per cycle and one per task to the point on each program's demand curve that
+then earns the station most."""
 
 
 class CrowdingCost:
-    """The station's cost of congestion under expected-m, with cycles counted in units of a typical task's
-    workload."""
+    """The station's cost of congestion under expected-m, which is `curvature` × (load² - tilt²). The load is
+    half the sum of the offloaded tasks and work, and the tilt half their difference. Work is counted in units
+    of a typical task's workload."""
 
     def __init__(self, game: Game, tasks: float, typical: float) -> None:
         self._floor, self._typical = game.floor, typical
@@ -115,8 +117,8 @@ class Answer(NamedTuple):
 
 @dataclass(frozen=True)
 class Relaxed:
-    """The optimum of the relaxed problem, with the upper `bound` on the profit that it proves. It holds for
-    one tilt: half of the offloaded tasks minus the offloaded work, counted in typical tasks.
+    """The optimum of the relaxed problem, with the upper `bound` on the profit that it proves. The bound
+    holds for one tilt, which is (offloaded tasks - offloaded work)/2, with work counted in typical tasks.
 
     The load of the station's best choice jumps as the charge for congestion changes, so the optimum is a
     weighted mean of two choices. `heavy` has the higher load and the weight `weight`, and `light` has the
@@ -125,8 +127,8 @@ class Relaxed:
 
     bound: float
     outward: float
-    """A bound that also holds for every tilt (half of the offloaded tasks minus the offloaded work) further
-    from 0. It is infinite if none was found."""
+    """An upper bound on the profit that also holds for every tilt, (offloaded tasks - offloaded work)/2,
+    further from 0 than this solution's. It is infinite if none was found."""
     light: Answer
     heavy: Answer
     weight: float
@@ -198,9 +200,9 @@ class Relaxation:
         return self._value(answer.gross, answer.load, tilt)
 
     def solve(self, tilt: float, guess: float, precision: Callable[[float], float]) -> Relaxed:
-        """Solves the relaxation at one `tilt`, which is half of the offloaded tasks minus the offloaded work.
-        It searches from the load `guess` for the tangent to the cost of congestion that gives the lowest
-        bound on the profit, and stops within `precision(bound)` of that bound."""
+        """Solves the relaxation at one `tilt`, which is (offloaded tasks - offloaded work)/2. It searches
+        from the load `guess` for the tangent to the cost of congestion that gives the lowest bound on the
+        profit, and stops within `precision(bound)` of that bound."""
         congestion, least = self._congestion, abs(tilt)
         assumed, bound, outward = max(guess, least), math.inf, math.inf
         light: Answer | None = None
@@ -226,7 +228,8 @@ class Relaxation:
                 relaxed = Relaxed(bound, outward, light, heavy, (load - light.load) / spread, answer)
                 if bound - self._value(relaxed.mix(light.gross, heavy.gross), load, tilt) <= precision(bound):
                     break
-                # The mixture's load is exact at a kink and the secant on a smooth stretch: they take turns.
+                # The next load to assume alternates between the mixture's load, which is exact at a kink, and
+                # the secant's root, which is better where the load changes smoothly.
                 over, under = heavy.load - heavy.assumed, light.assumed - light.load
                 secant = heavy.assumed + (light.assumed - heavy.assumed) * over / (over + under)
                 assumed = secant if step % 2 else load

@@ -19,9 +19,11 @@ from mecnet.game.pricing.one_price import one_price
 from mecnet.game.priors import Point
 from mecnet.progress import stage
 
-# How many programs at the cache's margin are tried on their own, and how many such trials end the search.
+# Changes of single programs drop one of the _MARGIN least valuable cached programs, or add one of the _MARGIN
+# most valuable others. The search ends when the _TRIALS most promising changes all fail.
 _MARGIN = 8
 _TRIALS = 16
+# Up to this many programs, prices are also refined one program at a time, and smaller gains are pursued.
 _POLISHED = 12
 
 
@@ -33,7 +35,7 @@ def best_prices(game: Game, cached: Bools, *, uniform: bool, beat: float = -math
         outcome = _polish(game, outcome)
     if not uniform:
         return outcome
-    # One price can do no better than many.
+    # A uniform price earns no more than a price for each program.
     return one_price(game, outcome, beat) if outcome.profit > beat else game.idle(cached)
 
 
@@ -49,7 +51,7 @@ def search(game: Game, *, uniform: bool, budget: int) -> SearchResult:
         seen.add(cached.tobytes())
         trying.reach(len(seen) - 2)
         outcome = best_prices(game, cached, uniform=uniform, beat=best.profit)
-        # In a large catalogue a trickle of tiny gains could go on for very long.
+        # With many programs, tiny gains could keep the search going for very long, so they do not count.
         enough = outcome.profit > best.profit * (1 + (1e-9 if cached.size <= _POLISHED else 1e-5))
         best = best_of(best, outcome)
         return enough
@@ -194,7 +196,7 @@ def _move(game: Game, outcome: Outcome, program: int, most: float) -> Outcome:
 
     present = float(outcome.offload[program])
     shares = np.minimum(np.append(present * np.array([0.7, 1, 1.4]), np.linspace(0, most, 4)), 1)
-    # Takings peak where an atom has just been used up.
+    # Revenue peaks at the shares where all the tasks of an atom of θ have just offloaded.
     rows = np.repeat(shares[:, None], outcome.offload.size, axis=1)
     thresholds = game.demand.at(rows).threshold
     edges = [game.demand.share(thresholds, tie)[:, program] for tie in (0.0, 1.0)]

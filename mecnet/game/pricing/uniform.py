@@ -59,9 +59,9 @@ class Ladder:
         return self._game.outcome(cached, offload * cached, threshold - delta, delta)
 
     def seller(self, low: float, high: float) -> Seller:
-        """Returns a function from the charges for congestion to what the station would sell. It bounds the
-        profit for the common thresholds of θ between the positions `low` and `high`, by letting each program
-        choose its own threshold in that range."""
+        """Returns a function from the charges for congestion, per cycle and per task, to the most profitable
+        point on each program's demand curve. It bounds the profit for the common thresholds of θ between the
+        positions `low` and `high`, by letting each program choose its own threshold in that range."""
         game, demand = self._game, self._game.demand
         many, few = self._point(low), self._point(high)
         tabled, per_cycle_of = demand.tabled, ratio(np.ones(demand.count), game.market.workload, 1.0)
@@ -71,7 +71,7 @@ class Ladder:
         def sell(per_cycle: float, per_task: float) -> Point:
             columns = np.empty((3, demand.count))
             if demand.families:
-                # A named distribution's takings have a single peak.
+                # Under a parametric prior, revenue has a single peak in the threshold.
                 columns[2] = game.respond(per_cycle, per_task).threshold.clip(many.threshold, few.threshold)
                 columns[:2] = demand.share(columns[2])
             if best_knots:
@@ -121,7 +121,7 @@ def scan(game: Game, *, gap: float, budget: int, cache: Bools | None = None) -> 
         if profit[row, column] > best.profit:
             best = ladder.outcome(caches[column], positions[row])
 
-        # On a stretch, no more is sold than at its start, and at no higher a price than at its end.
+        # Within an interval, no more is sold than at its start, and at no higher a price than at its end.
         begin = np.flatnonzero(np.arange(positions.size) % (parts + 1) < parts)
         bounds = tasks * cycles[begin] * np.maximum(threshold[begin + 1] - delta[begin + 1], 0) - costs
         alive = bounds > best.profit + 0.999 * gap * abs(best.profit + sunk) + rounding
@@ -129,7 +129,7 @@ def scan(game: Game, *, gap: float, budget: int, cache: Bools | None = None) -> 
         bound = max(settled, float(bounds.max()))
         begin, caches = begin[alive.any(axis=1)], caches[alive.any(axis=0)]
         if cache is None:
-            # A program that nobody offloads on any remaining stretch adds nothing to a cache.
+            # A program that nobody offloads in any remaining interval adds nothing to a cache.
             caches = caches[~(caches & ~point.offload[begin].any(axis=0)).any(axis=1)]
         starts, parts = positions[begin], 4
         done = starts.size == 0 or len(caches) == 0
