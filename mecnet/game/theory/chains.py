@@ -1,8 +1,8 @@
 """Birth–death chains for the number of tasks that share a CPU, with P(n) ∝ Π a/φ(k) for k ≤ n.
 
-They hold for any distribution of workloads, unless a limit on concurrency makes tasks wait. `load` is the
-offered work a, in cores, and φ(k) the speed-up with k tasks. A congestion n means that a cycle takes 1 + n
-times as long as on a core of its own.
+The chains hold for any distribution of workloads, unless a limit on concurrency makes tasks wait. `load` is
+the offered work a, in cores, and φ(k) the speed-up with k tasks. A congestion c means that a cycle takes 1 +
+c times as long as on a core of its own.
 """
 
 import math
@@ -14,10 +14,12 @@ import numpy as np
 from mecnet.arrays import Floats, Ints
 from mecnet.speedup import Speedup
 
+# Above this many admission slots, uploads are taken to fill a fixed number of them, their mean, unless that
+# is over half.
 _MOST_PLACES = 10_000
-# A curve that rises for ever is taken as flat beyond so many tasks.
+# A speed-up curve that rises for ever is taken as constant beyond this many tasks.
 _MOST_STATES = 10**6
-# The most weights that are held in one array.
+# The most weights of states that one array holds. More loads are solved in several parts, to save memory.
 _ENTRIES = 1 << 22
 
 
@@ -32,7 +34,8 @@ class SteadyState(NamedTuple):
 
 
 def erlang_c(cores: int, load: Floats) -> Floats:
-    """Returns the probability that all cores are busy. It is 1 at a load of `cores` or more."""
+    """Returns the probability that all cores of an M/M/c queue are busy, at each offered load in cores. It is
+    1 at a load of `cores` or more."""
     load = np.minimum(load, cores)
     if cores == 1:
         return load
@@ -58,8 +61,9 @@ def congestions(speedup: Speedup, load: Floats, places: float = math.inf) -> Flo
 
 
 def load_causing(cores: int, congestion: float) -> float:
-    """Returns the load, in cores, at which Poisson arrivals with unlimited admission meet this `congestion`,
-    which must be positive and finite. It is the inverse of ErlangC/(cores - load).
+    """Returns the load, in cores, at which Poisson arrivals with unlimited admission meet this `congestion`
+    (a task's mean slowdown, minus 1), which must be positive and finite. It is the inverse of ErlangC/(cores
+    - load).
 
     It uses Newton's method on log congestion, as a function of log(load/(cores - load)). That function is
     concave, and the first guess is too low, so every step rises towards the root.
@@ -93,9 +97,9 @@ def marginal_congestion(speedup: Speedup, load: float) -> float:
 # The delay, the refusals and a shared band's load each need the same steady state, so the latest are kept.
 @lru_cache(maxsize=4)
 def poisson(speedup: Speedup, load: float, places: int | None = None, uploading: float = 0.0) -> SteadyState:
-    """Returns the mean slowdown and chance of refusal, as a `SteadyState`, of Poisson arrivals that offer a
-    CPU `load` cores of work. They are refused when `places` tasks are at the CPU or uploading. Without such a
-    limit, the slowdown is infinite under overload.
+    """Returns the congestion (the mean slowdown, minus 1) and the chance of refusal, as a `SteadyState`, of
+    Poisson arrivals that offer a CPU `load` cores of work. They are refused when `places` tasks are at the
+    CPU or uploading. Without such a limit, the slowdown is infinite under overload.
 
     `uploading` is the mean number of tasks that would be uploading if none were refused.
     """
@@ -108,7 +112,8 @@ def poisson(speedup: Speedup, load: float, places: int | None = None, uploading:
         return SteadyState(float(speedup.slowdown(1)) - 1, float(places == 0))
     elif uploading > 0 and (places <= _MOST_PLACES or uploading > places / 2):
         return _behind_uploads(speedup, load, places, uploading)
-    # Among so many places, chance in the uploads' number hardly counts.
+    # Uploads are absent, or the admission slots are so many that the uploads' mean number can stand for their
+    # random number.
     room = math.inf if places is None else places - round(uploading)
     return SteadyState(*map(float, _chain(speedup, np.array(load), room)))
 
@@ -194,8 +199,8 @@ def other_uploads(speedup: Speedup, load: float, places: int, band: float) -> fl
 def _slots(speedup: Speedup, places: int) -> tuple[Floats, Floats, Floats, Floats]:
     """Precomputes the terms of a chain with `places` admission slots that do not depend on the load. Returns
     the numbers of tasks n from 0 to `places`, the sums of log speedup(k) and of log k for k ≤ n, and a table.
-    Its two rows give the congestion of a task that finds n < `places` others, and the part of it that is a
-    wait under the limit on concurrency."""
+    Its two rows give the slowdown minus 1 of a task that finds n < `places` others, and the part of that
+    which is a wait under the limit on concurrency."""
     count = np.arange(1.0, places + 1)
     work, factorials = (np.append(0.0, np.log(each).cumsum()) for each in (speedup(count), count))
     in_line = np.maximum(count - speedup.concurrency, 0) / speedup.capacity
@@ -207,7 +212,8 @@ def closed(
     speedup: Speedup, others: int, service: float, away: float, places: int | None = None
 ) -> SteadyState:
     """Returns the steady state that a task meets in a closed stream with `others` other devices. Each device
-    alternates between `service` seconds of work for the CPU and `away` seconds elsewhere.
+    alternates between `service` seconds of work for the CPU and `away` seconds elsewhere. A task is refused
+    if it finds `places` tasks at the CPU.
 
     The result equals that of mean value analysis, but is summed directly over the number of tasks present.
     For plain cores, the sum covers only ten standard deviations on either side of the most likely number. Any

@@ -32,7 +32,7 @@ def exact(reason: str) -> Label:
 
 
 def bound(side: Literal["an upper", "a lower"], since: str) -> Label:
-    """Labels a prediction that lies to one known side of the true mean."""
+    """Labels a prediction that is an upper or a lower bound on the true mean. `since` gives the reason."""
     return {"status": "bound", "reason": f"{side} one, since {since}"}
 
 

@@ -25,7 +25,8 @@ from mecnet.speedup import Speedup
 
 # A mean over a sample counts as exact while its relative error is below this.
 _PRECISE = 1e-3
-# If the backlog changes a smaller share of the decisions, uploads arise as if it changed none.
+# If devices' backlogs change less than this share of their decisions, the wait for a transmitter is predicted
+# as if backlogs changed none.
 _FEW_DECISIONS = 0.02
 _AS_FLUID = "the wait for other devices is that of a band shared in time, whatever the scheduler"
 
@@ -36,10 +37,11 @@ class LinkDelays(NamedTuple):
     alone: Floats
     """Each program's mean transfer time on an idle band, without the access delay."""
     delay: Floats
-    """Each program's mean transfer time among the other tasks, with any wait for a channel. It is NaN under
-    overload."""
+    """Each program's mean transfer time, including the delay that other tasks cause on the band and any wait
+    for a channel. It is NaN under overload."""
     load: float
-    """The load that an open stream offers to a shared band, or to each of limited channels. Otherwise NaN."""
+    """The load that an open stream offers to a shared band, or to each channel if their number is limited. It
+    is NaN in any other case."""
 
 
 class Prediction:
@@ -57,12 +59,13 @@ class Prediction:
         self._delays: dict[str, Floats] = {}
         self._transfers: dict[int, LinkDelays] = {}
         self._upload_error = 0.0
-        """The sampling error of the upload times. `transfers` notes it while it has the sample at hand."""
+        """The largest relative sampling error in a program's mean upload time. It is 0 until `transfers` has
+        been called for the uplink."""
         self._channel_waits: Floats | None = None
         self.offload = offload
-        """The share of the tasks that are sent."""
+        """The share of each program's tasks that is offloaded."""
         self.workload = queue.workload(self._point)
-        """The mean workload of an offloaded task; that of any task where none offloads."""
+        """Each program's mean cycles per offloaded task, or per task if none offloads."""
         if queue.channels and isinstance(market.process, Closed):
             self._queue = queue = self._slowed_by_channels(market.process)
         self.market = queue.market
@@ -73,7 +76,8 @@ class Prediction:
         """The mean seconds that offloading saves a task before any queueing, with a local task counted as 0.
         The mean delay is local time - saving + `offload` × edge delay + other queueing delays."""
         self.paid = response.paid if response else np.ones(offload.size)
-        """The share of the offloaded cycles that is not dropped. It is worked out only with device queues."""
+        """The share of the offloaded cycles that is not dropped. It is worked out only with device queues,
+        and is otherwise 1."""
         self.load = queue.load(totals)
         """The CPU's offered load in an open stream, its utilisation in a closed one, and NaN in rounds."""
         self.tasks = queue.tasks(totals)
@@ -92,7 +96,7 @@ class Prediction:
         link = band.queue(offload, 0, cycle)
         transfers, waits = band.waits(link, offload, 0)
         if self._market.uplink and channels > 1:
-            return waits  # The band does the same work as if all shared it.
+            return waits  # A limit on channels does not change the shared band's throughput.
         line = Queue(replace(link.market, speedup=Speedup.of_cores(channels), sharing="fcfs"))
         return line.waits(Point(transfers, transfers, link.market.workload))
 
@@ -126,10 +130,8 @@ class Prediction:
     @property
     def buffer_wait(self) -> Floats:
         """The mean time that an upload waits behind its own device's earlier ones on a slotted uplink, and 0
-        on any other. It is a part of the uplink's delay.
-
-        Like `device_wait`, it is a mean over all tasks, sent or not.
-        """
+        on any other. It is a part of the uplink's delay. The mean is over all tasks, with a local task
+        counted as 0."""
         slotted = self._market.uplink == "slots"
         return self._response.transmitter_wait if self._response and slotted else np.zeros(self.offload.size)
 
@@ -148,7 +150,8 @@ class Prediction:
 
     @cached_property
     def with_bits(self) -> Floats:
-        """The share of each program's sent tasks that have anything to upload, and so wait for access."""
+        """The share of each program's offloaded tasks that have anything to upload, and so incur the uplink's
+        access delay."""
         offload, uploads = self._point.offload, self.market.uploads
         assert uploads is not None
         used, share = np.flatnonzero(offload), np.ones(offload.size)
@@ -243,7 +246,8 @@ class Prediction:
         if load >= 1:
             return self.offload + np.inf, load
         if self._one_channel_formula:
-            # In a round, tasks of no bits have come and gone while the others wait for access.
+            # In a round, tasks with nothing to upload skip the access delay, so they pass before any other
+            # task takes the channel.
             ahead = isinstance(self._market.process, Rounds) and self.access.any()
             return self._channel_formula(0.0) * (self.with_bits if ahead else 1.0), load
         return self._queue.behind_channels(self._point).uplink, load

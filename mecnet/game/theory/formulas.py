@@ -1,6 +1,7 @@
-"""The formulas for the mean edge delay, and the beliefs that devices may hold: one table of each.
+"""The formulas for the mean edge delay (`FORMULAS`), and the beliefs that devices may hold (`BELIEFS`).
 
-A formula in `FORMULAS` is predicted, labelled and judged in every run, and is a belief under its title.
+Every run reports each formula's prediction, with a label and a verdict. Each formula is also a belief, named
+by the formula's `title`.
 """
 
 from abc import ABC, abstractmethod
@@ -41,8 +42,8 @@ class Formula(ABC):
     title: ClassVar[str]
     """The formula's name in prose, and as a belief."""
     blind: ClassVar[bool] = False
-    """Whether the formula is only a belief, and not the real delay. The profit then uses queueing theory's
-    delay."""
+    """Whether the formula is only what devices believe, and ignores the real queues. The profit then takes
+    the number of tasks from queueing theory's delay, and the plan ignores shared bands and refusals."""
     common = False
     """Whether the CPU slows all programs by the same factor, which is 1 + `contention`."""
     mutual = False
@@ -78,7 +79,7 @@ class Formula(ABC):
         return []
 
     def delays(self, point: Point) -> Floats:
-        """Returns each program's mean edge delay, or NaN where there is none."""
+        """Returns each program's mean edge delay in seconds, or NaN under overload."""
         congestion = self.congestion(point)
         slowdown: Floats = 1 + np.where(np.isinf(congestion), np.nan, congestion)
         return self.queue.workload(point) * slowdown / self.market.cpu
@@ -101,8 +102,9 @@ class ExpectedM(Formula):
         return others / speedup.capacity if speedup.linear else float(speedup.slowdown(1 + others)) - 1
 
     def envelope(self) -> list[tuple[Market, int]]:
-        """Returns two simpler markets: one with a single core as fast as all the cores, and one with a single
-        device. This market's δ is the larger of their two δs."""
+        """Returns two simpler markets, each with the factor that scales its profit to this market's: one with
+        a single core as fast as all the cores, and one with a single device. This market's δ is the larger of
+        their two δs. The list is empty for a closed stream, or a speed-up other than plain cores."""
         market, cores = replace(self.market, speedup=ONE_CORE), self.market.speedup.cores
         if isinstance(market.process, Closed) or not cores:
             return []
@@ -152,7 +154,7 @@ class Queueing(Formula):
     def delays(self, point: Point) -> Floats:
         if self._shared:
             return super().delays(point)
-        # A task of no work can wait too, which no factor on its workload would show.
+        # A task of no cycles can wait too, so the wait is added to the workload, and is not a factor on it.
         waits = self.queue.waits(point)
         return (self.queue.workload(point) + np.where(np.isinf(waits), np.nan, waits)) / self.market.cpu
 
@@ -213,8 +215,9 @@ class Transient(Queueing):
             followed = queue.behind_channels(point).congestion
             if queue.lined and isinstance(market.process, Rounds) and queue.places is None:
                 return followed
-            # Channels only space tasks out. The recursion knows no limit on the number of tasks, and it ends
-            # before the queue of an overloaded CPU does.
+            # Channels only space tasks out, so the steady state without them caps the delay. The sample of
+            # tasks that is followed through the channels ignores limits on devices and admission, and is too
+            # short to show that a CPU is overloaded.
             steady = Queueing(queue).congestion(point)
             if not isinstance(market.process, Open) or queue.places is not None:
                 return np.minimum(followed, steady)
@@ -247,7 +250,7 @@ class Belief(NamedTuple):
     """Where the δ that devices decide by comes from."""
 
     formula: type[Formula]
-    """The formula that gives δ. Under a measured belief it serves where nothing can be emulated."""
+    """The formula that gives δ. Under a measured belief, it is used wherever a pilot run is not possible."""
     measured: bool = False
     """Whether δ comes from an emulation."""
 

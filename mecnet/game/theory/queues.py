@@ -24,7 +24,7 @@ _Waits = TypeVar("_Waits", Floats, float)
 
 
 class Totals(NamedTuple):
-    """What the average task, offloaded or not, brings to the station."""
+    """The means over all programs' tasks, offloaded or not, that determine the station's load and delay."""
 
     offload: float
     """The share of all programs' tasks that is offloaded."""
@@ -57,7 +57,8 @@ class Queue:
         """Whether devices get their tasks at the same moments."""
         roomy = not isinstance(process, Open) and (market.admission or 0) >= market.devices
         self.places = None if roomy else market.admission
-        """The limit on admission, if it can be reached."""
+        """The most tasks that the station admits at once. None if there is no limit, or too few devices to
+        reach it."""
         most = min(math.inf if isinstance(process, Open) else market.devices, self.places or math.inf)
         self.lined = market.sharing == "processor" and market.speedup.concurrency < most
         """Whether tasks that share the CPU can have to wait in line, under its limit on concurrency."""
@@ -67,7 +68,8 @@ class Queue:
         single = not isinstance(process, Open) or (uploads is not None and uploads.one_transmitter)
         channels = uploads.channels if uploads else None
         self.channels = None if single and (channels or 0) >= market.devices else channels
-        """The limit on simultaneous uploads, if it can be reached."""
+        """The most uploads that can run at once. None if there is no limit, or too few devices to reach
+        it."""
 
     @cached_property
     def sizes(self) -> Callable[[Floats], Sizes]:
@@ -100,7 +102,7 @@ class Queue:
         return Totals(float(market.popularity @ point.offload), work, saving, spread, upload)
 
     def workload(self, point: Point) -> Floats:
-        """Returns the mean workload of an offloaded task, or that of any task where none offloads."""
+        """Returns each program's mean cycles per offloaded task, or per task if none offloads."""
         return self.market.workload * ratio(point.work, point.offload, 1.0)
 
     def crowd(self, totals: Totals) -> chains.SteadyState:
@@ -152,7 +154,8 @@ class Queue:
             return self.scheduler.together(offered)
         if not isinstance(process, Periodic) or not process.aligned:
             return self._regular(self._steady(offered, totals), totals, offered.sizes.mean)
-        # A tick is a round, on top of what earlier ones have left (Kingman; Krämer and Langenbach-Belz).
+        # Each period's tasks are a round, which also waits for the work left from earlier periods. That work
+        # follows Kingman's formula, with Krämer and Langenbach-Belz's correction.
         ticking, chance = self._ticks
         admitted = offered.tasks * (chance * (1 - self.refused(totals)))
         burst = self.scheduler.together(Offered(ticking, offered.sizes, admitted))
@@ -177,7 +180,8 @@ class Queue:
             if (isinstance(market.process, Open) and self.places is None) or not totals.work:
                 return waits
         else:
-            # A finite population or room: take the Poisson stream that is as congested when it shares.
+            # With finitely many devices or admission slots, the scheduler's formula is applied to the
+            # unlimited Poisson stream that has the same congestion under processor sharing.
             load = chains.load_causing(offered.cores, congestion)
             waits = steady(offered._replace(tasks=offered.tasks * load / float(offered.tasks @ mean)))
         gain = float(offered.tasks @ waits) / (congestion * float(offered.tasks @ mean))
@@ -192,7 +196,8 @@ class Queue:
         market, cores = self.market, self.market.speedup.capacity
         if isinstance(market.process, Open):
             return float(gain ** (1 - congestion * cores / max((self.places or 0) - cores, 1)))
-        # A shorter wait brings a device back sooner: solve w = gain·s·ρ/(1 - ρ) with ρ ∝ 1/(away + s + w).
+        # A shorter wait w brings a device's next task sooner. With service time s, this solves w =
+        # gain·s·ρ/(1 - ρ), where the utilisation ρ ∝ 1/(time away from the CPU + s + w).
         share = self.others / cores
         slack = self._away(totals) * market.cpu / totals.work + 1 - share
 
@@ -249,8 +254,9 @@ class Queue:
         )
 
     def tasks(self, totals: Totals, edge_time: float | None = None) -> float:
-        """Returns the number of tasks per round or replication. In a closed stream it depends on their time
-        at the CPU."""
+        """Returns the number of tasks per round or replication. In a closed stream it depends on `edge_time`,
+        the seconds at the CPU averaged over offloaded and local tasks, which by default are those of
+        processor sharing."""
         market, process = self.market, self.market.process
         if isinstance(process, Rounds):
             return market.devices

@@ -28,17 +28,18 @@ class SchedulerTheory:
     """
 
     together: Callable[[Offered], Floats] = waits.shared_together
-    """The formula for the queueing delays in a round whose tasks all join the CPU at once."""
+    """The formula for the queueing delays in a round whose tasks all join the CPU at once. `in_rounds` labels
+    it."""
     in_rounds: Claim = _unrelated
     steady: Callable[[Offered], Floats] | None = None
     """The formula for the queueing delays under Poisson arrivals. It is None if tasks share the CPU equally,
-    which slows every task alike in any stream."""
+    which slows every task alike in any stream. `in_streams` labels the prediction in both cases."""
     in_streams: Claim = _unrelated
     expected_m: Claim = _unrelated
     """Labels the paper's expected-m formula for a round under this scheduler."""
     belief: str = "queueing"
-    """The belief whose formula describes this scheduler best. It stands in for emulations and slow formulas
-    during a search."""
+    """The belief whose formula describes this scheduler best. A search for a plan uses it in place of pilot
+    runs and slow formulas."""
 
 
 def _shared_round(market: Market, conditions: Conditions) -> Label:
@@ -180,7 +181,8 @@ LIMITED_SHARING = SchedulerTheory(
     in_streams=_limited_stream,
     expected_m=lambda market, conditions: approximation("it supposes that no task waits for its turn"),
 )
-"""The formulas for processor sharing under a limit on concurrency that the tasks can reach."""
+"""The formulas for processor sharing when more tasks can be present than `station.concurrency` lets run, so
+that some wait."""
 
 
 def scheduler_named(name: str) -> SchedulerTheory:

@@ -12,7 +12,8 @@ from mecnet.game.market import Market
 from mecnet.game.numeric import ratio
 from mecnet.game.theory.workloads import Workload, discrete
 
-# The grid holds every value while the table stays within _ENTRIES numbers, and _MOST_NODES nodes.
+# The grid has a node for every distinct workload, up to a limit. That limit keeps the table of all programs
+# within _ENTRIES numbers, but is never below _LEAST_NODES or above _MOST_NODES.
 _ENTRIES = 1_000_000
 _LEAST_NODES, _MOST_NODES = 512, 4096
 

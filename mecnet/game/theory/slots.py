@@ -29,7 +29,8 @@ class SlotTimes(NamedTuple):
         if not (np.isfinite(fluid).all() and weights @ fluid > 0):
             return fluid
         work, piece = (float(np.average(each, weights=weights)) for each in (fluid, alone))
-        excess = work - self.scatter - self.gap  # One slot's worth leaves together, and waits for nothing.
+        # `gap` is subtracted because the uploads that fit in one slot are sent together, without waiting.
+        excess = work - self.scatter - self.gap
         wait = min((excess + (excess**2 + 4 * piece * work) ** 0.5) / 2, work)
         in_turn = max(excess, 0.0) / 2 * min(self.gap / piece, 1.0)
         scaled: Floats = fluid * (wait - in_turn) / work

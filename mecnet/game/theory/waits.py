@@ -18,8 +18,11 @@ from mecnet.game.theory.chains import SteadyState, erlang_c
 from mecnet.game.theory.sizes import Sizes
 from mecnet.speedup import Hinges
 
+# Up to this many binomial means are computed directly. More are interpolated from a table, which is quicker.
 _DIRECT = 64
+# Under earliest deadline first, at least this share of the work is given a deadline other than the main one.
 _TRICKLE = 1e-7
+# A task's wait is averaged over these positions in its priority class, as fractions of the class.
 _POSITIONS = (np.arange(8) + 0.5) / 8
 
 
@@ -51,7 +54,8 @@ class _Levels(NamedTuple):
 
 def shared_together(offered: Offered, *, waiting: bool = True) -> Floats:
     """Returns a round's queueing delays under processor sharing. All tasks are served equally, so the number
-    still present is binomial. With `waiting=False`, tasks over the limit on concurrency slow nobody."""
+    still present is binomial. With `waiting=False`, the result leaves out the wait under the limit on
+    concurrency, and is only the slowing of service."""
     market, sizes, tasks = offered
     others, speedup = max(market.devices - 1, 0), market.speedup
     if speedup.linear and waiting:
@@ -139,7 +143,8 @@ def deadline_steady(offered: Offered, deadline: Floats) -> Floats:
     if not work.any() or not others.any() or not np.isfinite(alike[timed]).all():
         return alike
     if (lacking := _TRICKLE * work.sum() - work[others].sum()) > 0:
-        # With all the work at one deadline the mixture is 0/0, so take its limit from a trickle of the rest.
+        # If all the work has one deadline, the mixture's weight is 0/0. Its limit is found by adding a tiny
+        # load at the other deadlines.
         trickle = ratio(others * lacking / others.sum(), offered.sizes.mean, 0.0)
         columns = limits(offered._replace(tasks=offered.tasks + trickle))
     work, first, second = (column[timed] for column in columns)
@@ -196,7 +201,8 @@ def _in_turn(devices: int, cores: int, levels: _Levels) -> Floats:
         return np.asarray(others * (levels.work.cumsum() - levels.work / 2))
     tasks, work, square = (column.cumsum() - column * _POSITIONS[:, None] for column in levels)
     mean = ratio(work, tasks, 0.0)
-    # Equally long tasks free all cores at once, which is later for the next in line than one by one.
+    # Equally long tasks free all cores at the same moment. The next task then waits longer than if cores were
+    # freed one by one.
     evenness = np.maximum(2 - ratio(square, work * mean, 1.0), 0)
     excess = _excess(others, ((cores, 1.0),), tasks)
     blocked = excess - _excess(others, ((cores + 1, 1.0),), tasks)

@@ -1,4 +1,5 @@
-"""A program's workload as the delay formulas need it: weighted values that keep its mean and its tail."""
+"""Represents the distribution of a program's cycles for the delay formulas, as weighted values that preserve
+its mean and its tail."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -8,8 +9,10 @@ import numpy as np
 
 from mecnet.arrays import Floats
 
+# The number of intervals into which a continuous distribution is divided.
 _CELLS = 1024
-# The log-odds of the outermost cuts: probabilities of 1e-7 from the bottom and 1e-14 from the top.
+# The range that the intervals cover, in log-odds. It leaves out a probability of 1e-7 at the bottom and 1e-14
+# at the top.
 _LOWEST, _HIGHEST = -16.0, 32.0
 
 
@@ -72,7 +75,8 @@ def continuous(
     points = quantile((odds / (1 + odds)).ravel()).reshape(mass.shape)
     weights = mass.sum(axis=1)
     values = (mass * points).sum(axis=1) / weights
-    # What the cells miss of the mean lies beyond the last cut, unless it is only the error of integration.
+    # Any part of the mean that the intervals miss lies above the last one and is added to it, unless that
+    # part is small enough to be the error of integration.
     if (missing := mean - float(values @ weights)) > 1e-6 * mean:
         values[-1] += missing / weights[-1]
     square = float((mass * points**2).sum()) if variance is None else variance + mean**2
