@@ -13,7 +13,8 @@ from mecnet.arrays import Floats, Ints
 MOST_LISTED, MOST_CONCURRENT = 1024, 100_000
 """The limits on the length of a listed speed-up curve and on `station.concurrency`. The formulas take time in
 proportion to both."""
-# As good as unlimited, and small enough that a count over it keeps its digits.
+# The number of cores that stands for no limit. It is finite so that a number of tasks divided by it keeps its
+# precision.
 _ENDLESS = 2.0**40
 
 Hinges = tuple[tuple[float, float], ...]
@@ -25,11 +26,11 @@ class Speedup:
     """A CPU's speed-up curve φ. With n tasks in service, the CPU does φ(n) cores' worth of work, which they
     share equally. At most `concurrency` tasks are in service.
 
-    φ is `listed` as far as that goes, and then the lesser of `top` and n/(1 + `contention`·(n − 1)). Make
-    one with `of_cores`, `of_list` or `of_contention`. The default is one core.
+    `listed` holds φ(1), φ(2), …. Beyond that list, φ(n) is the lesser of `top` and n/(1 + `contention`·(n −
+    1)). Make a curve with `of_cores`, `of_list` or `of_contention`. The default is one core.
 
-    A task never has more than one core, so φ(n) ≤ n. A list that says otherwise is divided by `unit`, and
-    the speed of a core must be multiplied by it.
+    A task never has more than one core, so φ(n) ≤ n. A user's list that exceeds this limit is divided by the
+    factor `unit`, and the caller must multiply the speed of a core by `unit`.
     """
 
     top: float = 1.0
@@ -38,8 +39,8 @@ class Speedup:
     concurrency: float = math.inf
     unit: float = 1.0
     given: bool = False
-    """Whether the user gave a curve, and not a number of cores. The curve may still equal that of some
-    cores."""
+    """Whether the user gave a curve, and not a number of cores. The curve may still be min(n, c) for a whole
+    number c."""
 
     @classmethod
     def of_cores(cls, cores: float | None, concurrency: float | None = None) -> Self:
@@ -86,8 +87,9 @@ class Speedup:
         return counts, counts / self.listed
 
     def slowdown(self, present: Floats | Ints | float) -> Floats:
-        """Returns the number of tasks `present` divided by the CPU's work in cores. Unlike `crowding`, it
-        also counts the tasks that wait for service."""
+        """Returns the mean seconds that a task needs for one core-second of work: the number of tasks
+        `present`, divided by the work that the CPU then does, in cores. Tasks that wait under the limit on
+        concurrency count too."""
         if cores := self.cores:
             return np.asarray(np.maximum(present / cores, 1.0))
         return self.crowding(present) * np.maximum(present / self.concurrency, 1.0)
@@ -121,8 +123,9 @@ class Speedup:
 
     @cached_property
     def peak(self) -> float:
-        """The highest φ, at which the CPU counts as fully busy. A curve of contention rises for ever, so it
-        peaks at the limit on concurrency."""
+        """The highest speed-up φ, in cores, at which the CPU counts as fully busy. Amdahl's law has no
+        highest value, so it is then φ at the limit on concurrency, or φ's asymptote if there is none, and at
+        least 1."""
         return max(self.capacity, 1.0) if self.top == _ENDLESS else max(self.listed, default=self.top)
 
     @cached_property
@@ -147,7 +150,8 @@ class Speedup:
 
     def hinges(self, *, waiting: bool = True) -> Hinges:
         """Returns slowdown(n) − slowdown(1) as a sum of terms w·max(n − p, 0), by their pairs (p, w). If
-        `waiting` is false, it does so for `crowding` instead."""
+        `waiting` is false, the tasks that wait under the limit on concurrency are not counted in the
+        slowdown."""
         points = np.unique([1, *range(2, len(self.listed)), self.knee, self.concurrency])
         points = points[np.isfinite(points) & (points <= self.concurrency)]
         last = 1 / self.capacity if waiting or self.concurrency == math.inf else 0.0
@@ -166,7 +170,8 @@ ONE_CORE, UNLIMITED = Speedup(), Speedup.of_cores(None)
 
 @dataclass(frozen=True, eq=False)
 class Speedups:
-    """The speed-up curves of many CPUs. Few differ, so `kind` gives each CPU's index in `distinct`."""
+    """The speed-up curves of many CPUs. Each different curve is stored once in `distinct`, and `kind` gives
+    each CPU's index there."""
 
     distinct: tuple[Speedup, ...]
     kind: Ints

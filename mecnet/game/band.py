@@ -1,4 +1,5 @@
-"""A shared band as a second queue, and the market that devices see when they expect it to be slow.
+"""Models a shared band as a queue beside the CPU's, and lowers each task's θ by the delay that devices expect
+on the band.
 
 A band shared in time is a processor whose work is each transfer's time on an idle band. A device that expects
 a stretch subtracts the extra transfer time per cycle from θ: (stretch - 1) × time on an idle band / cycles,
@@ -26,11 +27,17 @@ from mecnet.game.theory.slots import SlotTimes
 from mecnet.game.theory.workloads import Workload, discrete, thinned
 from mecnet.game.transient.samples import TaskSample
 
+# A placeholder prior for the market that models a link, in which nobody decides by θ.
 _SAVES_NOTHING = UniformPrior(0.0, 0.0)
+# The sizes of three tables: the offloading probabilities at each end of `_Ranked.airtimes`, the values in a
+# distribution of transfer times, and the offloading probabilities in `_Ranked.on_air`.
 _KNOTS, _SHAPE, _SHARES = 2048, 192, 128
+# The grid on which `Band.crowd` integrates over time, in multiples of the mean transfer time.
 _TIMES = np.append(0, np.geomspace(1 / 30, 30, 48))
 # A program that nobody offloads is described by this top share of its tasks.
 _FIRST = 0.01
+# Above _MOST_PLACES admission slots, uploads and the CPU are treated as separate queues. Tasks that tie at
+# the threshold get no weights of their own if they are under the share _FEW_TIES of those offloaded.
 _MOST_PLACES, _FEW_TIES = 10_000, 1e-4
 
 
@@ -62,10 +69,11 @@ class _Ranked:
         order = stable_order(-theta)
         self.theta, self.workload = theta[order], sample.workload[order]
         self.times = times.take(order, axis=1)
-        # Tasks that tie offload at random, so the sums run straight across an atom.
+        # Tasks of equal θ offload at random, so the tabulated sums are linear across each group of them.
         falls = self.theta[:-1] - self.theta[1:] > 1e-14 * np.abs(self.theta[1:])
         edges = np.flatnonzero(np.concatenate([[True], falls, [True]]))
-        # Knots crowd at both ends: few tasks may offload, and the last few may take far longer than the rest.
+        # The table's points are densest at both ends: few tasks may offload, and the few of lowest θ may take
+        # far longer than the others.
         ranks = np.append(0, np.geomspace(1, theta.size, _KNOTS)).clip(0, theta.size)
         knots = edges.searchsorted(np.ceil(np.append(ranks, theta.size - ranks)).astype(np.int64))
         kept = np.zeros(len(edges), bool)
@@ -165,7 +173,8 @@ class _TopSums:
 class Band:
     """The uploads and downloads of a market's tasks on shared bands, when devices expect `stretch`.
 
-    If `among` is given, only the programs that it marks can be offloaded, and the others keep their priors.
+    If the mask `among` is given, only the programs that it marks can be offloaded, and the stretch leaves the
+    other programs' priors unchanged. In the methods, `link` is 0 for the uplink and 1 for the downlink.
     """
 
     def __init__(self, market: Market, stretch: Stretch, among: Bools | None = None) -> None:
@@ -230,8 +239,8 @@ class Band:
         queueing formula at `offload`.
 
         Before scaling it is (devices - 1)·∫S²/∫S, where S(t) is the chance that a device has a transfer
-        longer than t. `queue` alone would not do, since it assumes that the distribution of transfer times
-        stays the same when more or fewer tasks are sent.
+        longer than t. `queue`, which models the link, would not do alone, since it assumes that the
+        distribution of transfer times stays the same when more or fewer tasks are sent.
         """
         popularity, alone = self.market.popularity, queue.market.workload
         weights = popularity * (offload if offload.any() else 1.0)
@@ -256,11 +265,12 @@ class Band:
         self, queue: Queue, offload: Floats, link: int, kept: Floats | float = 1.0
     ) -> tuple[Floats, Floats]:
         """Returns, by program, the share of the tasks that crosses the link and their mean queueing delay on
-        it.
+        it, in seconds.
 
-        `queue` assumes a fixed mean transfer time, which may differ from that of the tasks now offloaded. The
-        share is therefore multiplied by the true mean over the assumed mean, so that the link's load is
-        right. Only the fraction `kept` of the offloaded tasks reaches the link, whatever their θ.
+        `queue`, which models the link, assumes a fixed mean transfer time, which may differ from that of the
+        tasks now offloaded. The share is therefore multiplied by the true mean over the assumed mean, so that
+        the link's load is right. Only the fraction `kept` of the offloaded tasks reaches the link, whatever
+        their θ.
         """
         transfers = kept * ratio(self.airtime(offload, link), queue.market.workload, offload)
         assert self.market.uploads is not None
@@ -324,7 +334,8 @@ def transfer_waits(
 
 
 def mean_stretch(link: Queue, transfers: Floats, waits: Floats) -> float:
-    """Returns the mean time of these transfers, divided by their mean time on an idle link."""
+    """Returns the mean time of a transfer on a shared link, divided by its mean time on an idle link. By
+    program, `transfers` is the share of the tasks that crosses the link, and `waits` their queueing delay."""
     if np.isinf(waits[0]):
         return np.inf
     alone = float(transfers @ link.cycles)

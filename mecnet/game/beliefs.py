@@ -17,9 +17,11 @@ from mecnet.game.priors.stack import Spans
 from mecnet.game.theory.formulas import belief_named
 from mecnet.game.theory.queues import Queue, Totals
 
-# Above this load, a game that imitates measurements lets δ grow linearly instead of without limit.
+# Above this load, a game that is scaled to match measured delays lets δ grow linearly, so that δ stays finite
+# under overload.
 _BUSY = 0.95
-# Tolls that have no formula are found by finite differences, for at most this many groups of programs.
+# Marginal costs of congestion that have no formula are found by finite differences, one for each of at most
+# this many groups of programs.
 _GROUPS = 12
 
 
@@ -105,13 +107,13 @@ class Game:
 
     @property
     def mutual(self) -> bool:
-        """Whether each task delays the others by as much as they delay it."""
+        """Whether all tasks start together, and any two delay each other equally."""
         return self.formula.mutual and not self.market.detour
 
     @property
     def certifiable(self) -> bool:
-        """Whether branch and bound applies: δ follows from one sum over the programs, and the number of tasks
-        is fixed."""
+        """Whether branch and bound can prove a plan optimal. That needs a δ that depends on the offloading
+        only through one sum over the programs, and a number of tasks that does not depend on it."""
         return self.formula.certificate is not None and not self.imitates and not self.market.detour
 
     @cached_property
@@ -140,10 +142,12 @@ class Game:
         return self.formula.contention(totals._replace(work=totals.work / over)) * _tangent(over)
 
     def delta(self, point: Point, totals: Totals | None = None) -> Floats:
-        """Returns each program's δ. All are infinite under overload."""
+        """Returns each program's δ when tasks offload in the shares that `point` gives. All are infinite
+        under overload."""
         if self.common:
             return self.floor * (1 + self.scale * self.contention(totals or self.queue.totals(point)))
-        # An unused program's δ is that of the first tasks that would offload, or it would jump at 0.
+        # An unused program gets the δ of the first tasks that would offload. Otherwise δ would jump when its
+        # offloading leaves 0.
         if not point.offload.all():
             point = self.demand.at(np.maximum(point.offload, 1e-100))
         formula, process, over = self.formula, self.market.process, 1.0
@@ -226,7 +230,7 @@ class Game:
         lengthening delays, when tasks offload in the shares that `point` gives.
 
         Tolls without a formula are found by finite differences. With `rough`, one difference serves all
-        programs, which is quicker but gets only the general level of the tolls right.
+        programs, which is quicker but gets only the tolls' average right.
         """
         totals = self.queue.totals(point)
         delta = self.delta(point, totals)

@@ -13,15 +13,17 @@ from mecnet.game.beliefs import Game, Outcome
 from mecnet.game.numeric import between, crossing, ratio
 from mecnet.game.ties import in_stations_favour
 
+# The most steps of Newton's method, and the number of steps between attempts to solve one program at a time.
 _NEWTON_STEPS, _PATIENCE = 200, 12
-# Up to this many programs, Newton's matrix is found whole.
+# Up to this many programs, the Jacobian is computed in full. With more, GMRES finds Newton's step.
 _DENSE = 30
+# The search for the equilibrium's slowdown looks no higher than this.
 _HIGHEST_LEVEL = 1e60
-# Newton's matrix is kept while no probability or δ has moved by more than this share of itself.
+# The Jacobian is reused while no offloading probability or δ has moved by more than this share of itself.
 _NEARBY = 1e-3
-# A step counts as blocked if even this share of it would overload a queue.
+# A Newton step is not taken if even this share of it would overload a queue.
 _SLIVER = 1e-6
-# Anderson's method gets so many steps, each of which mixes so many of the latest.
+# The most steps of Anderson acceleration, and the number of earlier steps that each one combines.
 _MIXING_STEPS, _MIXED = 16, 5
 
 
@@ -33,7 +35,7 @@ def equilibrium(game: Game, cached: Bools, price: Floats, start: Floats | None =
     price = np.where(cached, price, 0.0)
 
     def respond(delta: Floats) -> Floats:
-        # A price set as an atom less δ must find that atom again, whatever the rounding.
+        # If the price was set to an atom of θ minus δ, rounding must not lift δ + price above that atom.
         return game.demand.share((delta + price) * (1 - 1e-15)) * cached
 
     settled = True
@@ -48,7 +50,8 @@ def equilibrium(game: Game, cached: Bools, price: Floats, start: Floats | None =
         )
     outcome = game.outcome(cached, offload, price)
     if settled and _at_a_loss(game, outcome):
-        # δ leaps here, so there is no equilibrium: just short of it, more would offload.
+        # δ jumps at this offloading, so there is no equilibrium: with slightly less, more tasks would want to
+        # offload.
         return replace(game.outcome(cached, offload * (1 - 1e-9), price), settled=False)
     return replace(in_stations_favour(game, outcome), settled=settled)
 
@@ -64,8 +67,9 @@ def _at_a_loss(game: Game, outcome: Outcome) -> bool:
 def settle(respond: Callable[[float], Floats], cause: Callable[[Floats], float], tolerance: float) -> Floats:
     """Returns the offloading probabilities that are the best response to the congestion that they cause.
 
-    `respond` maps a level of congestion, 1 or more, to probabilities, and `cause` maps those to a level. If
-    the response jumps at the equilibrium level, as it does at an atom, the result is a mixture of both sides.
+    Congestion is measured by one number that is 1 on an idle CPU, such as the slowdown. `respond` maps that
+    number to probabilities, and `cause` maps probabilities to that number. If the response jumps at the
+    equilibrium, as it does at an atom of θ, the result is a mixture of the responses on both sides.
     """
 
     def surplus(level: float, offload: Floats) -> float:
@@ -99,7 +103,8 @@ def _nearby(game: Game, price: Floats, respond: Callable[[Floats], Floats], star
         error = game.delta(game.demand.at(offload)) - delta
         if np.all(np.abs(error) <= 1e-11 * (price + delta)):
             return offload
-        # Where more offloading makes offloading more attractive, it could end on a saddle.
+        # Where more offloading makes offloading more attractive, the iteration could end at an unstable
+        # equilibrium, so it gives up.
         if math.isinf(error[0]) or (
             errors and game.queue.cycles * (offload - last) @ (error - errors[-1]) < 0
         ):
@@ -146,7 +151,8 @@ def _descend(
         return point.threshold - price - delta, delta
 
     def gain(offload: Floats) -> tuple[Floats, Floats]:
-        """Returns what the marginal task of each program gains per cycle by offloading, and δ."""
+        """Returns what the marginal task of each program (the offloaded one of lowest θ) gains per cycle by
+        offloading, and each program's δ."""
         return evaluate(offload.tobytes())
 
     def overloads(offload: Floats) -> bool:
@@ -169,12 +175,14 @@ def _descend(
             step = secant.step(offload, delta, stiffness, pull, moving)
             clipped = (offload + step).clip(0, 1) - offload
             if overloads((offload + clipped).clip(0, 1)):
-                # The step trades one program's load for another's, which ends when the first has none left.
+                # The step replaces one program's load by another's, so it is cut short where the first
+                # program's offloading reaches 0.
                 part = min(ratio(offload * (1 + 1e-9), -step * (offload > 0), 1.0).min(), 1.0)
                 if moving.sum() <= _DENSE or overloads((offload + part * clipped).clip(0, 1)):
                     step *= part
             elif saddle := reverses and weight * pull @ clipped < 0:
-                # It leads up to a saddle. The way down is the opposite one, and may be far longer.
+                # The step leads uphill to a saddle point. Downhill is the opposite direction, in which the
+                # step may have to be far longer.
                 step *= -max(float(np.abs(distance[moving]).max() / np.abs(step).max()), 1.0)
                 reversed_ = True
         step = (offload + step).clip(0, 1) - offload
@@ -191,7 +199,8 @@ def _descend(
         length = short if saddle or not (mutual or math.isfinite(slope(length))) else length
         willing = moving & (step * pull > 0)
         if length < 1e-3 and willing.any() and np.any(willing != moving):
-            # A program is being pushed backwards into a gap between its atoms, which blocks all the others.
+            # The step moves some program away from its best response, into a gap between atoms of its θ. That
+            # stops the line search for all programs, so the step is redone without such programs.
             return newton(offload, delta, pull, distance, willing)
         return (offload + length * step).clip(0, 1)
 
@@ -206,7 +215,8 @@ def _descend(
             return share - float(respond(gain(at(share))[1])[program])
 
         low, high = crossing(excess, 0, 1, 1e-13)
-        # At the end of an atom the answer jumps, and only one side of it is the best response.
+        # Where all the tasks of an atom of θ offload, the best response jumps, and only one side of the jump
+        # is an equilibrium.
         best = float(respond(gain(at(high))[1])[program])
         return at(best if low <= best <= high and not overloads(at(best)) else low)
 
@@ -304,7 +314,8 @@ class _Secant:
 def _conjugate_gradients(
     apply: Callable[[Floats], Floats], target: Floats, weight: Floats, diagonal: Floats
 ) -> Floats:
-    """Solves apply(x) = target, for a map that is symmetric and positive once its rows are weighted."""
+    """Solves apply(x) = target by conjugate gradients, with `diagonal` as the preconditioner. The linear map
+    `apply` must be symmetric and positive definite once its rows are multiplied by `weight`."""
     solution, residual = np.zeros(target.size), target
     direction = residual / diagonal
     first = size = float(weight * residual @ direction)

@@ -14,7 +14,8 @@ Result = TypeVar("Result")
 
 # One pass changes a value by at most this factor.
 _LONGEST_STEP = 20.0
-# The first step goes at least this share of the way, whatever an earlier problem needed.
+# The first step covers at least this share of the distance to the caused values, even if an earlier search
+# passed on shorter steps in `lengths`.
 _SHORTEST_START = 0.1
 # The search gives up when this many passes have not cut the error by a fifth.
 _PATIENCE = 6

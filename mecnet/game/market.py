@@ -1,4 +1,4 @@
-"""The game's input, a market, and its answer, a plan."""
+"""Defines `Market`, which is the solver's input, and `Plan`, which is its result."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
@@ -50,11 +50,11 @@ class Closed:
 
 
 class Detour(Protocol):
-    """Delay that offloaded tasks meet outside the CPU, as on a shared band, and that grows with their
-    number."""
+    """Delay that offloaded tasks meet outside the CPU, as on a shared band, and that grows with the number of
+    offloaded tasks."""
 
     time: float
-    """The rough size of that delay, in seconds per task, averaged over offloaded and local tasks."""
+    """The approximate delay outside the CPU, in seconds per task, averaged over offloaded and local tasks."""
 
     def __call__(self, offload: Floats) -> Floats:
         """Returns what the delay outside the CPU adds to each program's δ, at these offloading probabilities.
@@ -90,7 +90,7 @@ class Market:
     speedup: Speedup = ONE_CORE
     """The CPU's cores or curve of speed-up, and its limit on concurrency."""
     sharing: str = "processor"
-    """The scheduler's name."""
+    """The name of the CPU's scheduler, as in `station.sharing`."""
     priority: Floats | None = None
     """Programs of higher priority run first. None if all are equal."""
     deadline: Floats | None = None
@@ -100,12 +100,12 @@ class Market:
     uplink: str | None = None
     """How devices share the band that they send on: "time", "frequency" or "slots". None if they do not."""
     downlink: str | None = None
-    """How devices share the band that results come back on, with the same values as `uplink`."""
+    """How devices share the band that results come back on, such as "time". None if they do not."""
     uploads: Uploads | None = None
     """Samples of each program's tasks, drawn when they are first asked for."""
     queues: QueuedDevices | None = None
-    """The devices' model if each queues its own tasks, or else None. `priors` then describe only the tasks
-    that find their device idle."""
+    """A model of the devices' own queues, or None if tasks never wait for their device. With such queues,
+    `priors` describe only the tasks that find their device idle."""
     detour: Detour | None = None
     """The delay on a shared band, which the solver sets while it plans for one."""
     precedence: Ints | None = None
@@ -119,7 +119,7 @@ class Market:
 
     @property
     def has_queues(self) -> bool:
-        """Whether there are tasks, and they can wait for their own device."""
+        """Whether devices queue their own tasks, and an open stream gives them any tasks to queue."""
         return bool(self.queues and self.devices and isinstance(self.process, Open) and self.process.rate)
 
     def fits(self, cached: Bools) -> bool:
@@ -127,7 +127,8 @@ class Market:
 
 
 class Piloted(NamedTuple):
-    """What the pilot run measured at a station under its plan, in a round or a replication."""
+    """What the pilot run measured at a station under its plan. The counts are per round, or per replication
+    of a stream."""
 
     arisen: float
     """The number of tasks that arose on the station's own devices."""
@@ -153,8 +154,8 @@ class Plan:
     """The θ at which a task offloads, δ + price. It is infinite for an uncached program. If it falls on an
     atom of the prior, it is exactly the atom's value."""
     tie: Floats
-    """The probability that a task offloads when its θ equals δ + price. It is 1 where hardly any task's
-    does."""
+    """The probability that a task offloads when its θ equals δ + price. It is 1 if hardly any task has that
+    θ."""
     offload: Floats
     """The probability that a task offloads."""
     profit: float

@@ -60,7 +60,8 @@ def crossing(
         return high, high
     side, widths = 0, [math.inf] * 3
     while (width := high - low) > tolerance * high and len(widths) < 400:
-        # A secant makes little headway at a jump, so halve when three steps have not done so.
+        # The secant method is slow at a jump, so the search bisects if three steps have not halved the
+        # bracket.
         secant = width < widths[-3] / 2 and math.isfinite(above - below)
         step = width * below / (below - above) if secant else width / 2
         margin = tolerance * (low + step) / 2
@@ -109,7 +110,7 @@ def peak(
         step = _GOLDEN * wider
         rise, fall = (best - low) * (at_best - at_high), (high - best) * (at_best - at_low)
         if best in (low, high) and len(widths) == 3:
-            step = 0.0  # still best at the grid's end: see whether the function rises all the way there
+            step = 0.0  # The grid's end is still best, so try the point just inside it.
         elif 0 < rise + fall < math.inf and high - low < widths[-2] * 0.7:
             step = ((high - best) * fall - (best - low) * rise) / (2 * (rise + fall))  # a parabola's top
         widths.append(high - low)

@@ -22,12 +22,13 @@ from mecnet.game.theory.formulas import BELIEFS, belief_named
 from mecnet.progress import stage
 
 PRICINGS = ("differentiated", "uniform", "uniform-paper", "fixed")
-# The beliefs whose plans a search under a costly formula starts from.
+# Under a belief whose formula is slow, the search starts from the plans of these quicker beliefs.
 _STARTS = ("expected-m", "queueing")
-# The default budget of evaluations of a costly formula.
+# The default limit on the evaluations of a slow formula in one search.
 _EVALUATIONS = 1000
-# The gaps to prove of a plan that is only a start: one that may stand as it is, and one of a large catalogue
-# that a search will change anyway.
+# The relative distances from the optimum to prove for a plan that only starts another search. _START_GAP is
+# for a plan that may be kept unchanged, and _ROUGH_GAP for a plan of many programs that the search will
+# change anyway.
 _START_GAP, _ROUGH_GAP = 1e-4, 1e-3
 _TRYING = "Trying prices on devices with queues"
 
@@ -49,7 +50,8 @@ def solve(
 
     `prices` is for fixed pricing, and is nan for an uncached program. `gap` is the relative distance to the
     optimum to prove, and `budget` the most steps to take. `seed` is for the random methods, and the programs'
-    `names` are used only in warnings. `notes=False` leaves out the note on irregular priors.
+    `names` are used only in warnings. `notes=False` leaves out the note that some priors break the paper's
+    Assumption 1.
     """
     _check(pricing, belief, method, prices)
     if belief_named(belief).measured:
@@ -152,7 +154,8 @@ def _solvers(plan: Callable[[Market], Plan], pricing: str, belief: str, budget: 
 
 
 def _unsettled_band(game: Game) -> bool:
-    """Whether devices know of a shared band whose stretch is still to be found."""
+    """Whether the market has a shared band that the devices' belief allows for, and whose stretch is still to
+    be found."""
     market = game.market
     shared = (market.uplink or market.downlink) and market.uploads and market.devices
     return bool(shared) and not game.formula.blind and not market.detour

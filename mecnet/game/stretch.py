@@ -21,10 +21,13 @@ from mecnet.game.market import Closed, Market, Plan, Rounds
 from mecnet.game.pricing.plans import plan_of
 from mecnet.game.theory.queues import Queue
 
+# The most passes that choose prices, and the most that then solve only for the stretch.
 _SEARCHES, _PASSES = 8, 30
+# The stretch of an overloaded band. It is finite so that differences of stretches stay defined.
 _OVERLOADED = 1e30
-# Tolerances for the stretch's error. Within _ROUGH the cache is searched for, and within _NEAR the prices are
-# kept. The passes end within _AIM, or _NEAR under a costly formula. Within _AGREED a plan has converged.
+# Tolerances for the relative difference between the expected stretch and the one caused. Within _ROUGH the
+# cache is searched for, and within _NEAR the prices stop being chosen anew. The passes end within _AIM, or
+# within _NEAR if the belief's formula is slow. Within _AGREED a plan counts as converged.
 _ROUGH, _NEAR, _AIM, _AGREED = 0.05, 5e-3, 1e-4, 1e-2
 
 
@@ -37,6 +40,7 @@ class Solvers(NamedTuple):
     price: Callable[[Market, Bools], Plan] | None
     """Finds the best prices for a given cache. None if the belief is too slow for that."""
     equilibrium: Callable[[Market, Floats], Plan]
+    """Finds the devices' equilibrium at given prices."""
 
 
 class _Pass:
@@ -60,8 +64,8 @@ class _Pass:
         in_rounds = self._queues if isinstance(market.process, Rounds) else {}
         self._crowds = {link: band.crowd(shared, offload, link) for link, shared in in_rounds.items()}
         self._relief: Floats = np.zeros(2)
-        """How far the caused stretch falls when devices expect one larger by 1, and so send shorter
-        transfers."""
+        """For the uplink and the downlink, how far the caused stretch falls when the expected stretch rises
+        by 1. It falls because devices then offload tasks with shorter transfers."""
         if last and not queue.bursts:
             step, fall = (
                 np.array(stretch) - last.stretch,
@@ -85,8 +89,8 @@ class _Pass:
         return self._caused(self._band, offload)
 
     def settled(self, offload: Floats) -> Floats:
-        """Returns the stretch that these offloading probabilities cause, once devices expect that stretch and
-        choose which tasks to send accordingly."""
+        """Estimates the stretch that these offloading probabilities cause on each link, once devices expect
+        that same stretch and choose which tasks to send accordingly."""
         return (self.caused(offload) + self._relief * self.stretch) / (1 + self._relief)
 
     def __call__(self, offload: Floats) -> Floats:
@@ -99,7 +103,7 @@ class _Pass:
 
         The plan was solved with `_lift`, the band's delay per cycle, added to both θ and δ, so it is
         subtracted here. The range of θ that counts as a tie is proportional to the threshold, so the chances
-        have to be worked out again.
+        have to be worked out again. Returns the new thresholds and chances.
         """
         lowered, demand, finite = threshold - self._lift, self._cpu.demand, np.isfinite(threshold)
         if not self._lift.any():
@@ -151,7 +155,8 @@ def settle_band(market: Market, start: Plan, solvers: Solvers, pricing: str, bel
             converged, warnings = plan.converged and searched.converged, searched.warnings or plan.warnings
             plan = replace(plan, gap=None, steps=searched.steps, converged=converged, warnings=warnings)
         plan = last.published(plan)
-        # In a round, the stretch also depends on the mix of transfers that the pass began with.
+        # In a round, the stretch also depends on which tasks were offloaded when the pass began, so a change
+        # in the offloading counts towards the error.
         shift = _NEAR * float(np.abs(plan.offload - before).max() / (before.max() or 1.0))
         error = max(mismatch(stretch, last.caused(plan.offload)), shift)
         return Attempt(last.settled(plan.offload), error, plan)
@@ -162,8 +167,8 @@ def settle_band(market: Market, start: Plan, solvers: Solvers, pricing: str, bel
         return searched
 
     def choosing(stretch: Floats) -> Attempt[Plan]:
-        """Searches for the cache once, when the stretch is roughly right. The other passes only set its
-        prices."""
+        """Runs a pass that chooses prices at this stretch. One such pass, when the stretch is roughly right,
+        also searches for the cache. Without a quick solver for prices alone, every pass does."""
         nonlocal passes
         passes += 1
         due = searched is None and (error <= _ROUGH or passes == _SEARCHES // 2 or not plan.cached.any())
