@@ -315,55 +315,47 @@ def _unranked(uploads: Uploads) -> Uploads:
 
 
 def _with_queues(
-    market: Market, stretch: Stretch, since: float, respond: Callable[..., Response], *arguments: Floats
+    market: Market, stretch: Stretch, respond: Callable[..., Response], *arguments: Floats
 ) -> Prediction:
     """Predicts the delays when devices queue their own tasks, and caches the result. `respond` is the method
     of `Feedback` that works out from the `arguments` which tasks the devices offload."""
 
     def work() -> Prediction:
-        feedback = Feedback(Responder(market, since=since), stretch)
+        feedback = Feedback(Responder(market), stretch)
         response = respond(feedback, *arguments)
         if (finer := feedback.finer(response)).responder is not feedback.responder:
             response = respond(finer, *arguments)
         return Prediction(finer.responder.sent_market(response), response.offload, Stretch(), response)
 
-    return remembered(market, (respond, stretch, since, arguments), work)
+    return remembered(market, (respond, stretch, arguments), work)
 
 
-def predict(
-    market: Market, offload: Floats, stretch: Stretch | None = None, *, since: float = 0.0
-) -> Prediction:
+def predict(market: Market, offload: Floats, stretch: Stretch | None = None) -> Prediction:
     """Predicts the delays when the share `offload` of each program's tasks with the highest θ goes to the
     station.
 
-    That θ allows for the `stretch` that devices expect, and for the backlog in their own queues. Those queues
-    start empty, so the result depends on `since`, the time from which tasks are counted.
+    That θ allows for the `stretch` that devices expect, and for the backlog in their own queues.
     """
     if market.has_queues:
-        return _with_queues(market, stretch or Stretch(), since, Feedback.matching, offload.copy())
+        return _with_queues(market, stretch or Stretch(), Feedback.matching, offload.copy())
     return Prediction(market, offload, stretch or Stretch())
 
 
 def predict_at(
-    market: Market,
-    threshold: Floats,
-    tie: Floats | float = 1.0,
-    stretch: Stretch | None = None,
-    *,
-    since: float = 0.0,
+    market: Market, threshold: Floats, tie: Floats | float = 1.0, stretch: Stretch | None = None
 ) -> Prediction:
     """Predicts the delays when a task offloads if its θ exceeds its program's threshold, or with probability
     `tie` if the two are equal. A program with an infinite threshold is never offloaded."""
     stretch, ties, offered = stretch or Stretch(), tie + np.zeros(threshold.size), np.isfinite(threshold)
     if market.has_queues:
-        return _with_queues(market, stretch, since, Feedback.__call__, threshold.copy(), ties)
+        return _with_queues(market, stretch, Feedback.__call__, threshold.copy(), ties)
     demand = demand_of(as_seen(market, stretch).priors)
     return Prediction(market, demand.offloading(np.where(offered, threshold, 0.0), ties) * offered, stretch)
 
 
-def predict_plan(market: Market, plan: Plan, *, since: float = 0.0) -> Prediction:
+def predict_plan(market: Market, plan: Plan) -> Prediction:
     """Predicts the delays when devices follow a plan that was made for this market."""
     stretch = Stretch(plan.stretch, plan.downlink_stretch)
     if market.has_queues:
-        return predict_at(market, plan.threshold, plan.tie, stretch, since=since)
+        return predict_at(market, plan.threshold, plan.tie, stretch)
     return Prediction(market, plan.offload, stretch)
