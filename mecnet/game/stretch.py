@@ -29,6 +29,8 @@ _OVERLOADED = 1e30
 # cache is searched for, and within _NEAR the prices stop being chosen anew. The passes end within _AIM, or
 # within _NEAR if the belief's formula is slow. Within _AGREED a plan counts as converged.
 _ROUGH, _NEAR, _AIM, _AGREED = 0.05, 5e-3, 1e-4, 1e-2
+# A uniform price is chosen anew if keeping it at a new stretch loses more than this share of the revenue.
+_LOSS = 1e-3
 
 
 class Solvers(NamedTuple):
@@ -141,7 +143,8 @@ def settle_band(market: Market, start: Plan, solvers: Solvers, pricing: str, bel
     """Returns a plan under which the stretch that devices expect is the one that they cause. `start` is a
     first guess, which may ignore the band.
 
-    The first passes choose the cache and prices. The later ones keep those, and only solve for the stretch.
+    The first passes choose the cache and prices. The later ones keep those, and only solve for the stretch,
+    unless a uniform price then earns clearly less than when it was chosen.
     """
     plan, error, passes = start, np.inf, 0
     last: _Pass | None = None
@@ -180,7 +183,14 @@ def settle_band(market: Market, start: Plan, solvers: Solvers, pricing: str, bel
     def keeping(band: _Pass) -> Plan:
         if pricing == "differentiated":
             return band.holding(plan, belief)
-        return solvers.equilibrium(band.market, chosen.result.price)
+        aimed = chosen.result
+        kept = solvers.equilibrium(band.market, aimed.price)
+        revenue = aimed.profit + float(market.cost @ aimed.cached)
+        if pricing == "fixed" or not solvers.price or kept.profit >= aimed.profit - _LOSS * revenue:
+            return kept
+        # The best price can lie just below a sudden drop in sales, and that drop moves with the stretch.
+        repriced = solvers.price(band.market, aimed.cached)
+        return max(kept, repriced, key=lambda option: (option.converged, option.profit))
 
     aim = _AIM if solvers.price else _NEAR
     best = chosen = Attempt(np.array([start.stretch, start.downlink_stretch]), np.inf, start)

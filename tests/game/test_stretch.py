@@ -10,6 +10,7 @@ import mecnet
 from mecnet import progress
 from mecnet.game.devices.response import Responder, Surroundings
 from mecnet.game.devices.surroundings import Feedback
+from mecnet.game.solve import solve
 from mecnet.opening.stations import make_setup
 from mecnet.planning.markets import build_markets
 
@@ -90,3 +91,44 @@ def test_the_searches_within_one_station_show_that_they_move(monkeypatch, overri
     monkeypatch.setattr(progress.Stage, "reach", noting)
     make_setup(mecnet.load(CELL, overrides))
     assert moved >= names
+
+
+@pytest.mark.slow
+def test_a_uniform_price_does_not_end_just_above_a_sudden_drop_in_sales():
+    """Under first come, first served, this sampled prior's sales drop by a step just above the best price.
+    The step moves with the stretch."""
+    names, cycles = "abc", (1.2413e9, 0.8419e9, 1.0957e9)
+    inputs = (
+        {"dist": "choice", "values": [406350, 1625400]},
+        1174000,
+        {"dist": "exponential", "mean": 1198700},
+    )
+    programs = [
+        {"name": name, "popularity": popularity, "workload": workload, "input": bits}
+        for name, popularity, workload, bits in zip(
+            names, (1.1798, 1.2242, 1.1154), cycles, inputs, strict=True
+        )
+    ]
+    radio = {
+        "power": 0.2102,
+        "bandwidth": 1e7,
+        "noise": "-174 dBm/Hz",
+        "sharing": "frequency",
+        "fading": "none",
+    }
+    radio |= {"path_loss": "log-distance", "exponent": 3.2709, "reference_loss": 33.204, "radius": 400}
+    radio |= {"link": "nr", "subcarrier": 15e3, "gap": 1.9366, "uplink_share": 0.261825, "access_delay": 0}
+    cell = {
+        "station": {"cpu": 4.358e9, "sharing": "fcfs"},
+        "programs": programs,
+        "devices": {"count": 2, "cpu": 4.7795e8, "queue": False, "kappa": 1.116e-27, "energy_weight": 0.4461},
+        "radio": radio,
+        "arrivals": {"process": "periodic", "duration": 80, "period": 0.54545, "phase": "random"},
+        "protocol": {"admission": 6},
+    }
+    (market,) = build_markets(mecnet.load(cell))
+    plan = solve(market, pricing="uniform", belief="queueing")
+    assert plan.converged and plan.gap is None
+    for factor in (0.99, 0.998, 1.002):
+        rival = solve(market, pricing="fixed", belief="queueing", prices=factor * plan.price)
+        assert rival.profit <= plan.profit
