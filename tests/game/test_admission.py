@@ -7,9 +7,10 @@ import mecnet
 from mecnet.game.beliefs import Game
 from mecnet.game.market import Closed, Periodic, Poisson
 from mecnet.game.pricing.one_price import _Trials
+from mecnet.game.priors import UniformPrior
 from mecnet.game.theory.chains import other_uploads, poisson
 from mecnet.speedup import Speedup
-from tests.game.markets import fig_7
+from tests.game.markets import fig_7, market
 from tests.support import assert_matches, assert_plan_holds, summary_of, write
 
 STATION = {
@@ -70,6 +71,17 @@ def test_no_uniform_price_earns_more_than_the_bound_that_would_skip_it(process, 
     profits = np.array([trials.profit(price) for price in prices])
     assert np.all(profits <= bounds)
     assert bounds.min() < profits.max()
+
+
+@pytest.mark.parametrize("admission", [None, 5])
+def test_the_bound_allows_for_a_cpu_that_sells_more_at_a_higher_price(admission):
+    """A higher price keeps tasks away, so a CPU that slows down when crowded does more work."""
+    thrashing = Speedup.of_list([1, 1.8, 1.9, 0.5])
+    settings = {"process": Closed(0.5, 100), "admission": admission, "speedup": thrashing}
+    game = Game(market([1], [100], devices=8, prior=UniformPrior(5e-8, 1e-7), **settings), "queueing")
+    trials, prices = _Trials(game, game.idle(np.ones(1, bool))), np.linspace(5e-9, 8.5e-8, 9).tolist()
+    for price in prices:
+        assert trials.ceiling(price, price) >= trials.profit(price)
 
 
 def test_very_many_places_need_no_chain():

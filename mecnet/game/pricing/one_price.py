@@ -3,8 +3,9 @@
 Trying a price means solving an equilibrium, so ranges of prices are skipped when an upper bound shows that
 they cannot win. The bound rests on three facts: raising the price sells no more cycles, lowering it causes no
 less delay, and sales cannot exceed the CPU's capacity. Under a limit on admission a higher price can sell
-more cycles, since it keeps small tasks away and frees their slots for large ones. The bound then uses only
-the capacity, and what devices would offload to an idle CPU.
+more cycles, since it keeps small tasks away and frees their slots for large ones. It can also do so if the
+CPU's speed-up falls with more tasks. The bound then uses only the capacity, and what devices would offload to
+an idle CPU.
 """
 
 import math
@@ -56,7 +57,7 @@ class _Trials:
     def ceiling(self, low: float, high: float) -> float:
         """Returns an upper bound on the profit at any price between `low` and `high`."""
         game, cached = self._game, self._cached
-        if game.queue.places and cached.sum() > 1:
+        if game.queue.places or game.market.speedup.falls:
             willing = game.demand.share(np.full(cached.size, (low + game.floor) * (1 - 1e-9))) * cached
             cycles = float(game.queue.cycles @ game.demand.at(willing).work)
             return high * min(game.most_tasks * cycles, self._sold[0.0]) - self._cost
