@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 
-from mecnet.game.market import Closed
-from mecnet.game.solve import solve
-from tests.game.markets import catalogue, fig_7, random_market, random_process
+from mecnet.game.market import Closed, Periodic
+from mecnet.game.priors import UniformPrior
+from mecnet.game.solve import price_cache, solve
+from mecnet.speedup import Speedup
+from tests.game.markets import catalogue, fig_7, market, random_market, random_process
 from tests.game.referee import Referee, random_atoms
 from tests.support import LONG, few
 
@@ -80,3 +82,14 @@ def test_the_search_says_when_its_budget_ran_out():
     plan = solve(catalogue(20), belief="queueing", budget=2)
     assert (plan.converged, plan.steps, plan.gap) == (False, 2, None)
     assert "game.budget" in plan.warnings[0]
+
+
+def test_a_uniform_price_is_at_the_higher_of_two_peaks():
+    """Profit peaks near 41 ns, where all programs sell, and near 117 ns, where only the second does."""
+    priors = (UniformPrior(1.1e-8, 9.5e-8), UniformPrior(1.03e-7, 1.95e-7), UniformPrior(-2.6e-8, 6.4e-8))
+    station = {"cpu": 5.75e7, "storage": 3, "admission": 2, "speedup": Speedup.of_list([1, 2, 3, 0.3])}
+    process = Periodic(0.01, 100, 100, aligned=True)
+    game = market([0.29, 0.2, 0.51], [332, 78, 366], priors=priors, cost=0, process=process, **station)
+    plan = price_cache(game, np.ones(3, bool), pricing="uniform", belief="queueing")
+    for price in np.geomspace(2e-8, 2e-7, 30):
+        assert plan.profit >= solve(game, pricing="fixed", belief="queueing", prices=np.full(3, price)).profit

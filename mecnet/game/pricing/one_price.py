@@ -27,6 +27,8 @@ _SLACK = 1.02
 # An equilibrium that did not converge is chosen, with a warning, only if its profit beats all converged ones
 # by this share of its revenue.
 _DOUBT = 1e-3
+# A lower peak on the grid of prices is refined too if it has this share of the highest peak's revenue.
+_RIVAL = 0.9
 
 
 class _Trials:
@@ -82,6 +84,17 @@ class _Trials:
         top, skew = self.profit(middle), (high - middle) / (middle - low)
         return min(ceiling, top + max((top - self.profit(low)) * skew, (top - self.profit(high)) / skew))
 
+    def peaks(self, grid: list[float]) -> list[int]:
+        """Returns the indices of the tried prices in `grid` that earn more than their tried neighbours, and
+        nearly as much as the best price. The most profitable comes first."""
+        revenue = [
+            self.profit(price) + self._cost if price in self._outcomes else -math.inf for price in grid
+        ]
+        padded = np.array([-math.inf, *revenue, -math.inf])
+        middle = padded[1:-1]
+        tops = (middle > padded[:-2]) & (middle >= padded[2:]) & (middle >= _RIVAL * middle.max())
+        return sorted(np.flatnonzero(tops).tolist(), key=lambda place: -revenue[place])
+
     def best(self) -> Outcome:
         outcomes = [self._game.idle(self._cached), *self._outcomes.values()]
         top, settled = best_of(*outcomes), best_of(*(outcome for outcome in outcomes if outcome.settled))
@@ -108,8 +121,13 @@ def one_price(game: Game, guide: Outcome, beat: float) -> Outcome:
     for price in sorted(grid, key=lambda price: abs(price - likely)):
         if trials.profit(top) <= trials.ceiling(price, price) and trials.profit(price) > trials.profit(top):
             top = price
-    place = grid.index(top)
-    peak(trials.profit, grid[max(place - 1, 0) : place + 2], 1e-5, lambda *ends: trials.summit(*ends) < beat)
+
+    def hopeless(low: float, high: float) -> bool:
+        return trials.summit(low, high) < beat
+
+    for place in trials.peaks(grid):
+        peak(trials.profit, grid[max(place - 1, 0) : place + 2], 1e-5, hopeless)
+        beat = max(beat, trials.best().profit)
     return trials.best()
 
 
