@@ -215,7 +215,8 @@ def show_plan(plan: "PlanSummary") -> None:
     if plan["profit"] is None:
         say(f"\nNo profit is predicted, since {plan['no_profit']} ({game}).")
     else:
-        say(f"\nExpected profit {figure(plan['profit'])} ({game}); {proof}.")
+        condition = f" if {plan['assumes']}" if "assumes" in plan else ""
+        say(f"\nExpected profit {figure(plan['profit'])}{condition} ({game}); {proof}.")
     for line in (*stretches(plan), *competition(plan)):
         say(line)
 

@@ -64,6 +64,8 @@ class PlanSummary(TypedDict):
     warnings: list[str]
     notes: list[str]
     readings: list[str]
+    assumes: NotRequired[str]
+    """What `profit` takes for granted, if events or a controller will change the opening settings."""
     equilibrium: NotRequired[bool | None]
     """If stations compete, True means that no station was found that could gain by changing only its own
     plan. None if that could not be checked."""
@@ -76,7 +78,8 @@ class Solution:
     Attributes:
         summary: The document that `mecnet solve --json` prints.
         profit: Expected under the scenario's policy, of all stations, in a round or over a stream's
-            duration. It is None if the policy has no formula.
+            duration, as if no event or controller changed the opening settings. It is None if
+            the policy has no formula.
         stations: Each one's plan, as a dict.
         warnings: What could make the plan mislead.
 
@@ -163,6 +166,9 @@ def describe_plans(setup: Setup) -> PlanSummary:
         "warnings": [*warnings_in(first), *_remarks(setup, "warnings", warnings_in), *warnings_in(last)],
         "notes": [*notes_in(first), *_remarks(setup, "notes", notes_in), *notes_in(last)],
     }
+    control = setup.model.control
+    if profits and (setup.model.events or (control and not control.on_miss)):
+        summary["assumes"] = "the opening settings hold for the whole run"
     if routing and routing.gain is not None:
         summary["equilibrium"] = routing.equilibrium
         for station, gain in zip(stations, routing.gain, strict=True):
