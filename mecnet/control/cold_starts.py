@@ -1,6 +1,8 @@
 """Predicts the prices, hit ratios and installation costs of stations that install a program when a task finds
 it missing (`controller.on_miss`)."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -8,12 +10,13 @@ import numpy as np
 
 from mecnet.arrays import Floats
 from mecnet.control.offering import belief_of
+from mecnet.control.regimes import Regime
 from mecnet.game.market import Market, Plan
 from mecnet.game.theory.claims import Label, absent, approximation, exact
 from mecnet.game.theory.delays import predict
 from mecnet.model.setup import Setup
 from mecnet.planning.evictions import Eviction, eviction_of
-from mecnet.planning.price_lists import installation_times, installing, long_run, price_list
+from mecnet.planning.price_lists import held_shares, installation_times, installing, long_run, price_list
 
 # A station installs one program at a time. If it would be installing for more than this share of the time,
 # the queue of installations decides what it holds, and no hit ratio is predicted.
@@ -42,6 +45,22 @@ def opening_prices(setup: Setup) -> tuple[Plan, ...]:
             market, times = setup.markets[station], installation_times(setup.scenario, station).tolist()
             plans[station] = price_list(market, rule, tuple(times), model.game.pricing, belief_of(model))
     return tuple(plans)
+
+
+def with_misses(setup: Setup, regimes: Sequence[Regime], rule: type[Eviction]) -> tuple[list[Regime], Floats]:
+    """Returns each station's regime with its price list as the plan, and with devices whose queues also get
+    the tasks that miss their program. The array has, by station and program, the chance of a hit."""
+    held = held_shares(setup.scenario, [regime.market for regime in regimes], rule)
+    markets: dict[object, Market] = {}
+    listed = []
+    for regime, plan, hits in zip(regimes, opening_prices(setup), held, strict=True):
+        market = regime.market
+        if (key := (market, hits.tobytes())) not in markets:
+            markets[key] = (
+                replace(market, queues=replace(market.queues, on_offer=hits)) if market.queues else market
+            )
+        listed.append(regime._replace(market=markets[key], plan=plan))
+    return listed, held
 
 
 def installation_costs(

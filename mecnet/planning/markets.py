@@ -97,12 +97,14 @@ def build_markets(scenario: Scenario) -> tuple[Market, ...]:
         )
 
     markets, uploader, rate = [], Uploader(scenario, survey), scenario.opening.rate
-    queued = DeviceSurvey(scenario, model)
+    queued, joining = DeviceSurvey(scenario, model), any(each.what == "count" for each in scenario.changes)
     for station, crowd in enumerate(everyone):
         devices = max(round(crowd.devices), 1) if len(crowd.sightings) else 0
         demand = demands[crowd.key] if devices else next(iter(demands.values()))
         server = float(layout.cpu[station]), layout.speedups[station], float(layout.storage[station])
         process = _process(scenario, model.arrivals, crowd, devices, demand, rate)
-        queues = queued(crowd, process.rate) if isinstance(process, Open) else None
-        markets.append(market(devices, *server, demand, process, uploader(crowd), queues))
+        # Devices that an event brings to an empty station are taken to be like another station's.
+        like = next(iter(distinct.values())) if joining and not devices else crowd
+        queues = queued(like, process.rate) if isinstance(process, Open) else None
+        markets.append(market(devices, *server, demand, process, uploader(like), queues))
     return tuple(markets)

@@ -3,6 +3,14 @@
 import numpy as np
 import pytest
 
+import mecnet
+from mecnet.analysis.predict.flows import forecast
+from mecnet.cli.terminal import show_plan
+from mecnet.game.devices.demand import queued_demand
+from mecnet.game.devices.histories import Outlets
+from mecnet.game.devices.response import Surroundings
+from mecnet.opening.stations import make_setup
+from mecnet.planning.markets import build_markets
 from tests.generated.claims import error_of
 from tests.support import summary_of, write
 
@@ -72,3 +80,78 @@ def test_a_phase_counts_for_as_many_tasks_as_a_trace_has_in_it(tmp_path):
     trace = write(tmp_path, "trace.csv", "time,device", *(f"{at},{i % 5}" for i, at in enumerate(times)))
     replayed = {"arrivals.process": "trace", "arrivals.file": trace, "arrivals.duration": None, RATE: None}
     assert_profit_is_met(replayed | events((30, "station.cpu", 2e10)) | {"run.replications": 20})
+
+
+def test_a_phase_of_a_trace_has_its_own_load(tmp_path):
+    """Tasks of 0.1 s arrive at 20 a second, and then at 1. Erlang's formula admits 1/3, and then 10/11."""
+    rng = np.random.default_rng(1)
+    times = np.sort(np.append(rng.uniform(0, 50, 1000), rng.uniform(50, 100, 50)))
+    trace = write(tmp_path, "trace.csv", "time,device", *(f"{at},{i % 5}" for i, at in enumerate(times)))
+    replayed = {"arrivals.process": "trace", "arrivals.file": trace, "arrivals.duration": None, RATE: None}
+    eager = {"devices.theta": 1e-9, "game.pricing": "fixed", "programs.job.price": 1e-10}
+    overrides = replayed | eager | events((50, "station.cpu", 1e10)) | {"protocol.admission": 1}
+    setup = make_setup(mecnet.load(OVERLOADED, overrides))
+    admitted = [1 - forecast(setup, start).refused[0] for start in (0, 50)]
+    assert admitted == pytest.approx([1 / 3, 10 / 11], rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("policy", "outage"), [("threshold", [(50, UP, False)]), ("never", []), ("random", [(50, UP, False)])]
+)
+def test_devices_that_send_nothing_wait_behind_the_backlog_that_they_inherit(policy, outage):
+    """A device keeps two seconds of work a second for 50 s, and then gets half a second's. Its backlog falls
+    from 50 s to 25 s."""
+    overrides = {"game.pricing": "fixed", "programs.job.price": 1e-6, "game.policy": policy}
+    overrides |= {RATE: 4.0 if policy == "random" else 2.0} | events((50, RATE, 0.5), *outage)
+    summary = summary_of(OVERLOADED, overrides | {"run.replications": 2})
+    assert summary["phases"][1]["programs"][0]["predicted"]["device_wait"] == pytest.approx(37.5, rel=0.03)
+
+
+@pytest.mark.slow
+def test_an_event_leaves_a_networks_ties_as_they_were(tmp_path):
+    """All tasks have θ = 5e-10, and the price is 3e-10. They offload until δ = 1/(f·(1 - ρ)) is 2e-10, which
+    is at ρ = 0.5: 500 tasks that pay 0.3 each."""
+    rows = (f"1,1,{2e-4 + 1e-4 * (i % 3)}" for i in range(30_000))
+    overrides = {COUNT: None, "network": {"devices": write(tmp_path, "devices.csv", "x,y,rate", *rows)}}
+    overrides |= {"devices.theta": 5e-10, "game.pricing": "fixed", "programs.job.price": 3e-10}
+    overrides |= {"game.belief": "queueing", "cloud": {"cpu": 1e10, "price": 8e-8}, "run.replications": 2}
+    summary = summary_of(OVERLOADED, overrides | events((30, "station.cpu", 1e10)))
+    assert summary["profit_factors"]["profit"]["planned"] == pytest.approx(150, rel=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("changes", [{}, events((60, RATE, 1.0))], ids=["steady", "a fall"])
+def test_tasks_that_miss_their_program_lengthen_the_backlog(changes):
+    programs = [{"name": "job", "workload": 1e9, "size": 1}, {"name": "big", "workload": 3e9, "size": 1}]
+    cache = {"programs": programs, "station.storage": 1, "controller": {"kind": "lru", "on_miss": True}}
+    assert_profit_is_met(cache | changes | {"run.replications": 100})
+
+
+def test_refused_tasks_lengthen_the_backlog_in_a_network():
+    """A device sends every task, and computes the 40% that are refused: M/D/1 at ρ = 0.4. Those wait
+    ρ/(2·(1 - ρ)) = 1/3 s, and the others not at all."""
+    instant = {RATE: 1.0, "devices.theta": 1e-9, "arrivals.duration": 2000}
+    (market,) = build_markets(mecnet.load(OVERLOADED, instant))
+    places = Outlets(np.full((1, 1), 1e-10), np.zeros(1), np.zeros(1))
+    assert queued_demand(market, places, Surroundings(refused=0.4)).wait == pytest.approx([0.4 / 3], rel=0.05)
+
+
+def test_solve_says_that_its_profit_leaves_out_events(capsys):
+    for changes, said in ((events((50, RATE, 0.1)), True), ({}, False)):
+        show_plan(mecnet.solve(mecnet.load(OVERLOADED, changes)).summary)
+        assert ("if the opening settings hold for the whole run" in capsys.readouterr().out) == said
+
+
+def test_devices_that_join_an_empty_station_build_up_a_backlog(tmp_path):
+    """They join at 30 s and get 140 tasks. They offload one a second, once their backlog pays the price."""
+    stations = write(tmp_path, "stations.csv", "name,x,y,devices", "a,0,0,5", "b,1000,0,0")
+    overrides = CLOCKWORK | {
+        "network": {"stations": stations},
+        "game.pricing": None,
+        "programs.job.price": None,
+    }
+    overrides |= {"events": [{"at": 30, "set": {COUNT: 5}, "replan": "plan"}]}
+    flows = forecast(make_setup(mecnet.load(OVERLOADED, overrides)), 30)
+    behind = (flows.regimes[1].plan.threshold[0] - 5e-10) * 1e9
+    assert 40 < behind < 60
+    assert flows.share[1, 0] == pytest.approx((70 - behind) / 140, abs=1 / 140)

@@ -8,17 +8,17 @@ from typing import NamedTuple
 import numpy as np
 
 from mecnet.arrays import Floats
-from mecnet.control.cold_starts import opening_prices
+from mecnet.control.cold_starts import opening_prices, with_misses
 from mecnet.control.regimes import Regime, regimes_at
 from mecnet.game.band import Stretch
-from mecnet.game.devices.histories import Outlets
+from mecnet.game.devices.histories import Histories, Outlets
 from mecnet.game.devices.phases import follow
 from mecnet.game.devices.response import Responder, Surroundings
 from mecnet.game.devices.surroundings import Feedback
-from mecnet.game.market import Market, Plan
+from mecnet.game.market import Market
 from mecnet.game.network.routing import Flows
 from mecnet.game.numeric import ratio
-from mecnet.game.priors.prior import BAND
+from mecnet.game.priors.prior import TIE
 from mecnet.model.setup import Setup
 from mecnet.planning.evictions import eviction_of
 from mecnet.planning.network_model import lanes_of
@@ -29,34 +29,62 @@ class Followed(NamedTuple):
     """A station in one phase. The devices of its `market` start with the backlogs of the earlier phases."""
 
     market: Market
-    pace: float = 1.0
-    """As in `PhaseSample`: how many more tasks arise in the phase than the market's rate says."""
     leaving: Floats | None = None
     """In a network, what leaves the devices for each task that arises. It has rows for tasks, cycles, bits
     and seconds saved, and a column for each program."""
 
 
-def _at_home(regimes: Sequence[Regime], times: Sequence[float]) -> list[Followed] | None:
+def _at_home(regimes: Sequence[Regime], times: Sequence[float], share: float | None) -> list[Followed] | None:
+    """Follows the devices of a station that serves only its own cell. They send a `share` of their tasks at
+    random, or follow the plan's thresholds if `share` is None."""
+
     def play(number: int, market: Market) -> Floats:
-        plan, responder = regimes[number].plan, Responder(market)
-        threshold = np.where(regimes[number].up, plan.threshold, np.inf)
-        response = Feedback(responder, Stretch(plan.stretch, plan.downlink_stretch))(threshold, plan.tie)
-        responder(threshold, plan.tie, response.surroundings)
+        plan, up = regimes[number].plan, regimes[number].up
+        threshold, tie = np.where(up, plan.threshold, np.inf), plan.tie
+        if share is not None:
+            assert market.queues is not None
+            market = replace(market, queues=replace(market.queues, heed_backlog=False))
+            tie = np.where(up & plan.cached, share, 0.0)
+        responder = Responder(market)
+        response = Feedback(responder, Stretch(plan.stretch, plan.downlink_stretch))(threshold, tie)
+        responder(threshold, tie, response.surroundings)
         return responder.left
 
     phases = follow([regime.market for regime in regimes], times, play)
-    return [Followed(*phase) for phase in phases] if phases else None
+    return [Followed(market) for market in phases] if phases else None
+
+
+def _needed(drawn: Histories, places: Outlets, split: Floats, stay: Floats) -> Floats:
+    """Returns the θ that each task needs to leave its device, which is the cost per cycle of its cheapest
+    place. That cost is moved slightly up or down, so that a θ equal to it leaves as often as the weights say.
+    `split` has a row of `Routing.split` for each place, and `stay` is the station's `Routing.stay`."""
+    least = places.least_cost(drawn)
+    weight, tied = np.zeros((2, least.size))
+    for place, weights in enumerate(split):
+        cheapest = Outlets(*(column[[place]] for column in places)).least_cost(drawn) <= least * (1 + TIE)
+        weight += cheapest * weights[drawn.program]
+        tied += cheapest
+    leaves = drawn.draw < ratio(weight, weight + stay[drawn.program], tied / (tied + 1))
+    return least * np.where(leaves, 1 - TIE, 1 + TIE)
 
 
 def _among(
-    regimes: Sequence[Regime], times: Sequence[float], places: Outlets, around: Surroundings
+    setup: Setup, station: int, regimes: Sequence[Regime], times: Sequence[float], places: Outlets
 ) -> list[Followed] | None:
+    """Follows the devices of a station in a network, which send each task to its cheapest place. The stretch
+    of the band and the share of refusals stay as they are under the opening settings."""
+    routing, routes, plan = setup.routing, destinations_of(setup.scenario), opening_prices(setup)[station]
+    assert routing is not None and routing.expected is not None
+    own = slice(*routes.first[station : station + 2])
+    sent, ties = routing.expected.tasks[own].sum(axis=1), (routing.split[own], routing.stay[station])
+    refused = float(sent @ routing.expected.refused[routes.server[own]] / (sent.sum() or 1.0))
+    around = Surroundings(plan.stretch, plan.downlink_stretch, plan.stretch, refused=refused)
     leaving: list[Floats | None] = [None] * len(regimes)
 
     def play(number: int, market: Market) -> Floats:
         responder, programs = Responder(market), market.popularity.size
         drawn = responder.histories
-        cost = places.least_cost(drawn) * (1 - BAND)
+        cost = _needed(drawn, places, *ties)
         gone = (responder.seen(cost, around)[0] >= cost) & np.isfinite(
             drawn.upload_time + drawn.download_time
         )
@@ -70,7 +98,7 @@ def _among(
         return responder.left
 
     phases = follow([regime.market for regime in regimes], times, play)
-    return [Followed(*phase, gone) for phase, gone in zip(phases, leaving, strict=True)] if phases else None
+    return list(map(Followed, phases, leaving)) if phases else None
 
 
 def _places(setup: Setup) -> list[Outlets]:
@@ -82,33 +110,26 @@ def _places(setup: Setup) -> list[Outlets]:
     return [Outlets(asked[leads], delay, per_bit) for leads, delay, per_bit in zip(*lanes, strict=True)]
 
 
-def _surroundings(setup: Setup, flows: Flows, station: int, plan: Plan) -> Surroundings:
-    routes = destinations_of(setup.scenario)
-    own = slice(*routes.first[station : station + 2])
-    sent = flows.tasks[own].sum(axis=1)
-    refused = float(sent @ flows.refused[routes.server[own]] / (sent.sum() or 1.0))
-    return Surroundings(plan.stretch, plan.downlink_stretch, plan.stretch, refused=refused)
-
-
 @lru_cache(maxsize=1)
 def _stations(setup: Setup) -> tuple[list[float], list[list[Followed] | None]]:
     """Returns the times at which phases start, and each station's phases, or None if it is not followed."""
     scenario, model, routing = setup.scenario, setup.model, setup.routing
     starts = sorted({0.0, *(change.at for change in scenario.changes if change.at < scenario.duration)})
-    if not (model.device_queues and model.policy.follows_plan and starts[1:]):
+    predictable = model.policy.follows_plan or (model.policy.share is not None and not routing)
+    if not (model.device_queues and predictable and starts[1:]):
         return starts, [None] * len(setup.markets)
     times, places = [*starts, scenario.duration], _places(setup) if routing else []
     known: dict[object, list[Followed] | None] = {}
-    pasts = zip(*(regimes_at(setup, start) for start in starts), strict=True)
+    phases = [regimes_at(setup, start) for start in starts]
+    if not routing and (rule := eviction_of(model)):
+        phases = [with_misses(setup, regimes, rule)[0] for regimes in phases]
     stations = []
-    for station, (past, listed) in enumerate(zip(pasts, opening_prices(setup), strict=True)):
-        regimes = [each._replace(plan=listed) for each in past] if eviction_of(model) else past
+    for station, regimes in enumerate(zip(*phases, strict=True)):
         if routing and routing.expected:
-            around = _surroundings(setup, routing.expected, station, listed)
-            stations.append(_among(regimes, times, places[station], around))
+            stations.append(_among(setup, station, regimes, times, places[station]))
             continue
         if (key := tuple((each.market, each.plan, each.up) for each in regimes)) not in known:
-            known[key] = _at_home(regimes, times)
+            known[key] = _at_home(regimes, times, model.policy.share)
         stations.append(known[key])
     return starts, stations
 

@@ -33,7 +33,8 @@ def device_wait(flows: Forecast, doubts: Doubts, station: int) -> DeviceWait:
     may_stay = model.signalling or model.events or model.control or model.installation or cell.heeds_backlog
     if not market.devices or (cell.instant and (shares == 1).all() and not (may_stay or flows.measured)):
         return DeviceWait(0.0, exact("every task leaves its device at once"))
-    if not shares.any() and model.arrivals.poisson and not model.drops:
+    steady = not (market.queues and market.queues.inherits)
+    if steady and not shares.any() and model.arrivals.poisson and not model.drops:
         # Each device is a queue of its own, so unequal ones do no harm.
         reason = doubts.dependence(apart=[model.unequal_devices, model.slots])
         return _all_local(flows.setup.scenario, station, market, reason)

@@ -15,7 +15,7 @@ import numpy as np
 from mecnet.analysis.predict.backlogs import Followed, followed_at, with_backlogs
 from mecnet.analysis.predict.cells import Cell
 from mecnet.arrays import Bools, Floats, Ints
-from mecnet.control.cold_starts import opening_prices
+from mecnet.control.cold_starts import with_misses
 from mecnet.control.demand import coverage
 from mecnet.control.regimes import Regime, regimes_at
 from mecnet.game.market import Market, Open, Piloted
@@ -26,7 +26,6 @@ from mecnet.game.priors.families import IRRELEVANT
 from mecnet.game.theory.delays import Prediction, predict
 from mecnet.model.setup import Setup
 from mecnet.planning.evictions import Eviction, eviction_of
-from mecnet.planning.price_lists import held_shares
 from mecnet.scenario.destinations import destinations_of
 
 NEGLIGIBLE_SHARE = 1e-4
@@ -192,11 +191,19 @@ def with_workloads(flows: Forecast, workloads: Floats) -> Forecast:
 def _with_cold_starts(setup: Setup, regimes: Sequence[Regime], rule: type[Eviction]) -> Forecast:
     """Predicts how many tasks go to each place, if stations install programs on demand and evict them by
     `rule`. Each program is on offer, at its listed price, for the share of the time that it is cached."""
-    regimes = [each._replace(plan=plan) for each, plan in zip(regimes, opening_prices(setup), strict=True)]
+    regimes, held = with_misses(setup, regimes, rule)
     warm = _at_home(setup, regimes, None)
-    held = held_shares(setup.scenario, [regime.market for regime in regimes], rule)
+    # A prediction from sampled devices has already left out the tasks that miss.
+    held[[cell.heeds_backlog for cell in warm.cells]] = 1.0
     cold = _at_home(setup, regimes, warm.share * held)
-    return replace(cold, workload=warm.workload, saving=warm.saving * held, doubt=warm.doubt, measured=False)
+    return replace(
+        cold,
+        workload=warm.workload,
+        saving=warm.saving * held,
+        paid=warm.paid,
+        doubt=warm.doubt,
+        measured=False,
+    )
 
 
 def _by_gain(setup: Setup, regimes: Sequence[Regime]) -> list[Market]:
@@ -317,8 +324,7 @@ def forecast(setup: Setup, start: float | None = None, seen: Floats | None = Non
         return _forecast(setup, start, seen, regimes, [])
     stations = followed_at(setup, start)
     regimes = [regime._replace(market=each.market) for regime, each in zip(regimes, stations, strict=True)]
-    flows = _forecast(setup, start, seen, regimes, stations)
-    return replace(flows, generated=flows.generated * [[each.pace] for each in stations])
+    return _forecast(setup, start, seen, regimes, stations)
 
 
 def _forecast(

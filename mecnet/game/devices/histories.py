@@ -1,7 +1,7 @@
 """The input of the theory of device queues: sampled devices, each with its tasks in order of arrival."""
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -44,6 +44,17 @@ class Histories:
     backlog: Floats = field(default_factory=lambda: np.zeros((0, 2)))
     """The seconds of work that a device's first task finds in its CPU and its transmitter. It has a row for
     each device, or no rows if all start empty."""
+
+    def with_misses(self, on_offer: Floats) -> "Histories":
+        """Returns these histories with the share 1 - `on_offer` of each program's tasks made unable to leave
+        their devices, like tasks out of coverage."""
+        missed = self.draw * 2**20 % 1 >= on_offer[self.program]
+        return replace(
+            self,
+            theta=np.where(missed, -np.inf, self.theta),
+            upload_time=np.where(missed, np.inf, self.upload_time),
+            band_time=np.where(missed, np.inf, self.band_time),
+        )
 
 
 class PhaseDemand(NamedTuple):
@@ -121,3 +132,8 @@ class QueuedDevices:
     fixed_stretch: tuple[float, float] = (1.0, 1.0)
     """The stretch of the uplink and the downlink, where the network's solver has fixed it and the market has
     no shared band of its own."""
+    on_offer: Floats | None = None
+    """By program, the chance that a task finds it installed, if the station installs programs at a miss. A
+    task that misses runs on its device. None if tasks never miss."""
+    inherits: bool = False
+    """Whether `histories` covers one phase between events, and starts with the backlogs of earlier phases."""

@@ -31,13 +31,11 @@ def _demands(markets: Sequence[Market], times: Sequence[float]) -> list[PhaseDem
     ]
 
 
-def follow(
-    markets: Sequence[Market], times: Sequence[float], play: Play
-) -> list[tuple[Market, float]] | None:
+def follow(markets: Sequence[Market], times: Sequence[float], play: Play) -> list[Market] | None:
     """Takes a station's market in each phase, and the `times` at which phases start and the last one ends.
 
     Returns for each phase a market whose sampled devices have only that phase's tasks, and start with the
-    backlogs that the earlier phases left. With it comes the phase's `PhaseSample.pace`. Returns None if the
+    backlogs that the earlier phases left. Its rate includes `PhaseSample.pace`. Returns None if the
     devices forget their backlogs too quickly for that to matter.
     """
     if not (queues := markets[0].queues):
@@ -56,11 +54,16 @@ def follow(
             growth[device] = np.maximum(growth[device], overload[:, 1])
             overload = np.column_stack([overload[:, 0], growth[device]])
         histories = partial(_inheriting, draw, backlog[device], overload)
+        assert market.queues is not None and isinstance(market.process, Open)
         own = replace(
-            market, queues=replace(queues, histories=histories, source=None, size=size, finest=size)
+            market,
+            process=replace(market.process, rate=market.process.rate * pace),
+            queues=replace(
+                market.queues, histories=histories, source=None, size=size, finest=size, inherits=True
+            ),
         )
         if own.has_queues:
             backlog[device] = play(number, own)
         backlog = np.maximum(backlog - tail[:, None], 0.0)
-        followed.append((own, pace))
+        followed.append(own)
     return followed

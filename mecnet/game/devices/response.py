@@ -115,6 +115,8 @@ class Responder:
         self.histories: Histories = market.queues.histories(
             market.popularity, market.process.rate, self._size
         )
+        if market.queues.on_offer is not None:
+            self.histories = self.histories.with_misses(market.queues.on_offer)
         opening = market.process.rate == market.queues.rate
         self._finest = market.queues.finest if opening else min(market.queues.finest, 2 * market.queues.size)
         count, elsewhere = self.histories.gap.size, market.queues.elsewhere
@@ -188,7 +190,8 @@ class Responder:
         sums = self._run(threshold, tie, around, self._elsewhere)
         known = np.isfinite(threshold) & (self._devices.heed_backlog and not self._devices.elsewhere)
         exact, shares = self._without_queues(np.where(known, threshold, 0.0), tie), np.empty((3, tie.size))
-        sent_shares(sums.T, exact.offload, exact.work, known, shares)
+        on_offer = 1.0 if self._devices.on_offer is None else self._devices.on_offer
+        sent_shares(sums.T, exact.offload * on_offer, exact.work * on_offer, known, shares)
         return Response(
             threshold=threshold,
             tie=tie,
@@ -206,11 +209,14 @@ class Responder:
 
     def seen(self, cost: Floats, around: Surroundings) -> tuple[Floats, Floats]:
         """Runs the sample with a `cost` per cycle for each task. A task is offloaded if its θ, with its
-        device's backlog, reaches that cost.
+        device's backlog, reaches that cost. The share `around.refused` of those tasks runs on the device
+        after all.
 
         Returns the θ that each task decides by, and each program's mean queueing delay at the device.
         """
         nowhere = np.full(self._patience.size, np.inf)
+        if around.refused:
+            cost = np.where(self.histories.draw * 4096 % 1 < around.refused, np.inf, cost)
         sums = self._run(nowhere, np.ones(nowhere.size), around, cost)
         waits, tasks = sums[columns.CPU_WAIT] + sums[columns.TRANSMITTER_WAIT], sums[columns.TASKS]
         return self._seen.copy(), pooled_ratio(waits, tasks)
