@@ -25,14 +25,15 @@ _Sample = tuple[Prior, float]
 _IDLE: _Sample = (priors.UniformPrior(0.0, 0.0), 0.0)
 # The points of a sweep mostly share their radio, and so their priors.
 _sampled, _sources = Memory(256), Memory(16)
-# Priors of up to 2**16 points can be very many, so they keep no bands of workloads until those are needed.
+# There can be very many priors of up to 2**_LEAN points. To save memory, they draw their sample again when
+# the workloads in a range of θ are needed.
 _LEAN = 16
 
 
 @dataclass(frozen=True, eq=False)
 class KnownDemand:
-    """A station's demand, by program. `known` is the rate of tasks in a trace's history, divided by that of
-    the whole trace."""
+    """A station's demand, by program. `known` is the rate of tasks in the part of a trace that is known at
+    planning time (`arrivals.history`), divided by the whole trace's rate. It is 1 without a trace."""
 
     popularity: Floats
     workloads: tuple[dist.Distribution, ...]

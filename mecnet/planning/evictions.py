@@ -10,7 +10,7 @@ from mecnet.arrays import Floats, Ints
 from mecnet.model.model import Model
 from mecnet.model.offers import HeardTasks
 
-# The most programs × places for which LRU's shares are integrated exactly.
+# LRU's shares are integrated exactly while the number of programs times the cache's slots is at most this.
 _EXACT = 5000
 
 
@@ -75,8 +75,8 @@ def most_recent(rate: Floats, size: Floats, room: float) -> tuple[Floats, bool]:
 
 
 class Eviction(ABC):
-    """One station's rule for which program to evict. `penalty` is the cost of installing each program
-    again."""
+    """One station's rule for which program to evict. `penalty` is the cost of installing each program again,
+    and `memory` is the time constant, in seconds, with which LFU forgets old tasks."""
 
     def __init__(self, size: Floats, penalty: Floats, memory: float) -> None:
         self._memory = memory
@@ -91,7 +91,7 @@ class Eviction(ABC):
 
     def victim(self, programs: Ints, rank: Ints) -> int:
         """Returns the program to evict among `programs`: the one with the lowest score. Ties go to the least
-        recently requested, then by `rank`."""
+        recently requested, and then to the lowest `rank`."""
         for key in (self._score, self._last, rank):
             values = key[programs]
             programs = programs[values == values.min()]

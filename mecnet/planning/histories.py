@@ -1,6 +1,7 @@
-"""Sampled devices with their tasks in order of arrival, for the theory of device queues.
+"""Samples devices with their tasks in order of arrival, for the theory of device queues.
 
-They come from the same population model as the run's tasks, and are the same for every seed.
+A device's sampled tasks are its history. They come from the same population model as the run's tasks, and are
+the same for every seed.
 """
 
 import hashlib
@@ -23,21 +24,22 @@ from mecnet.workload.identity import program_order
 from mecnet.workload.population import Population, choose, task_sources
 from mecnet.workload.timetable import Owners
 
-# A device that keeps up reaches its steady state well within this many tasks, so it is followed no further.
+# The most tasks in the history of a device that is not busy. It reaches its steady state well within them.
 _SHORT = 512
-# Above this load it may not, and is followed for the whole run, or for at most `_LONG` tasks.
+# A device with a load above `_BUSY` is busy. Its history covers the whole run, or at most `_LONG` tasks.
 _BUSY, _LONG = 0.85, 1 << 15
 # Below this load a device forgets its backlog within about a dozen tasks, so none is carried across events.
 _LIGHT = 0.5
-# Among unequal devices a busy one may be followed for fewer tasks than that, but for at least this many.
+# If devices have unequal rates, the limit on a busy one's history may fall from `_LONG` to this many tasks.
 _FEWEST_BUSY = 1 << 11
 # A backlog of up to this many tasks is put down to chance, and would be no longer in a longer run.
 _ORDINARY = 16
-# Following devices for longer may multiply the size of the sample by this much, before they get fewer.
+# A sample of long histories may have this many times the tasks asked for. Beyond that, it has fewer devices.
 _GROWTH = 4
-# A device that moves keeps its place for so many tasks.
+# A moving device's position is drawn again after this many tasks.
 _STAY = 8
-# The tasks to search over and the most to report on: for a lone station, and for all those of a network.
+# The tasks in the sample for the search for prices, and the most in the sample for a plan's reported figures.
+# The first pair is for one station, and the second is shared by all stations, each getting `_FEWEST` or more.
 _SEARCHED, _FINEST = 1 << 15, 1 << 20
 _NETWORK_SEARCHED, _NETWORK_FINEST = 1 << 17, 1 << 20
 _FEWEST = 1 << 12
@@ -76,7 +78,7 @@ def _strata(count: int) -> Callable[[str], Floats]:
 
 
 class _Phase(NamedTuple):
-    """The part of a run to draw tasks for, which is the one with this `number` among its phases."""
+    """A phase between events to draw tasks for. `number` is its index among the run's phases."""
 
     number: int
     demand: PhaseDemand
@@ -168,7 +170,8 @@ class _HistorySampler:
         return _histories(self, popularity.astype(float).tobytes(), rate, size)
 
     def _rates(self, rate: float) -> Floats:
-        """Returns the tasks a second of each sighting's device, when their mean is `rate`."""
+        """Returns, for each sighting (a real device at a position), the device's tasks a second if the mean
+        over the station's devices is `rate`."""
         scenario = self._scenario
         rates = np.zeros(len(scenario.layout.home))
         rates[scenario.opening.devices] = scenario.rates(scenario.opening)
@@ -225,7 +228,8 @@ class _HistorySampler:
         return _Timetable(sighting, *columns, part, None, 2 * mean.sum(), cut_short, uneven)
 
     def _during(self, time: Floats, start: float, end: float) -> Bools:
-        """Returns which times are in the phase from `start` to `end`. The last phase includes its end."""
+        """Returns which times are in the phase from `start` to `end`. A time equal to `end` counts only in
+        the run's last phase."""
         return (start <= time) & ((time < end) | (end >= self._scenario.duration))
 
     def _replays(self, rate: float, size: int, phase: _Phase | None = None) -> _Timetable:
@@ -310,8 +314,9 @@ class _HistorySampler:
         return replace(histories, overload=_overload(histories, timetable))
 
     def _remembers(self, demands: Sequence[PhaseDemand], size: int) -> bool:
-        """Whether devices may carry a backlog of note from one of these phases into the next, and the sample
-        can follow it."""
+        """Whether devices may carry a backlog that matters from one of these phases into the next, judged
+        from a sample of about `size` tasks. For a trace, it is whether the whole trace is known at planning
+        time."""
         scenario = self._scenario
         if self._arrivals.traced:
             return scenario.history >= scenario.duration
@@ -333,7 +338,8 @@ class _HistorySampler:
         return [partial(_phase_sample, self, rate, size, _Phase(*phase)) for phase in enumerate(demands)]
 
     def _pace(self, start: float, end: float) -> float:
-        """Returns `PhaseSample.pace` for the phase between these times."""
+        """Returns the number of tasks between these times, divided by the number there would be if the run's
+        tasks were spread evenly in time. Changes of rate by events do not count."""
         scenario, seen, trace = self._scenario, self._crowd.sightings, self._scenario.trace
         if trace:
             time = trace.time if seen.rows is None else trace.time[seen.rows]

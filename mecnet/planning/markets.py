@@ -35,8 +35,8 @@ def _as_workload(cycles: dist.Distribution) -> workloads.Workload:
 def _process(
     scenario: Scenario, arrivals: Arrivals, crowd: Crowd, devices: int, demand: KnownDemand, usual: float
 ) -> _Process:
-    """Returns a station's arrival process. If its mean number of devices is not whole, the rate or duration
-    makes up for the rounding."""
+    """Returns a station's arrival process. `devices` is its mean number of devices, rounded, and the rate or
+    duration makes up for the rounding. `usual` is a device's tasks a second if all have the same rate."""
     duration = scenario.duration
     if arrivals.rounds:
         return Rounds()

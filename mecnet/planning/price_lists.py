@@ -14,7 +14,7 @@ from mecnet.game.solve import price_cache, solve
 from mecnet.planning.evictions import Eviction
 from mecnet.scenario.model import Scenario
 
-# The least share of the tasks that a program is priced for. One that nobody wants yet needs a price too.
+# A program is priced as if it had at least this share of the tasks, since it needs a price before it has any.
 _RARE = 1e-6
 
 
@@ -69,7 +69,8 @@ def _on_offer(market: Market, held: Floats, times: Floats) -> Floats:
 
 
 def held_shares(scenario: Scenario, markets: Sequence[Market], rule: type[Eviction]) -> Floats:
-    """Returns each station's share of time with each program on offer, or 1 if it installs nothing."""
+    """Returns, by station and program, the share of the time that the program is on offer. All of a station's
+    shares are 1 if it has no devices, or no route over which to download programs."""
     held = np.ones((len(markets), len(scenario.catalogue.names)))
     for station, market in enumerate(markets):
         if market.devices and scenario.layout.routes.reachable[station]:

@@ -26,17 +26,19 @@ from mecnet.scenario.destinations import destinations_of
 
 
 class Followed(NamedTuple):
-    """A station in one phase. The devices of its `market` start with the backlogs of the earlier phases."""
+    """A station in one phase between events. The devices of its `market` start with the backlogs that the
+    earlier phases left."""
 
     market: Market
     leaving: Floats | None = None
-    """In a network, what leaves the devices for each task that arises. It has rows for tasks, cycles, bits
-    and seconds saved, and a column for each program."""
+    """In a network, the tasks, cycles and bits that are offloaded, and the seconds that this saves, each
+    divided by the number of tasks that arise. It has those four rows, and a column for each program."""
 
 
 def _at_home(regimes: Sequence[Regime], times: Sequence[float], share: float | None) -> list[Followed] | None:
-    """Follows the devices of a station that serves only its own cell. They send a `share` of their tasks at
-    random, or follow the plan's thresholds if `share` is None."""
+    """Carries the backlogs of a station's devices through the phases between events, if they can offload only
+    to that station. They send a `share` of their tasks at random, or follow the plan's thresholds if `share`
+    is None. Returns None if they carry no backlog that matters."""
 
     def play(number: int, market: Market) -> Floats:
         plan, up = regimes[number].plan, regimes[number].up
@@ -71,8 +73,9 @@ def _needed(drawn: Histories, places: Outlets, split: Floats, stay: Floats) -> F
 def _among(
     setup: Setup, station: int, regimes: Sequence[Regime], times: Sequence[float], places: Outlets
 ) -> list[Followed] | None:
-    """Follows the devices of a station in a network, which send each task to its cheapest place. The stretch
-    of the band and the share of refusals stay as they are under the opening settings."""
+    """Carries the backlogs of a station's devices through the phases between events, in a network where each
+    task chooses among `places`. The stretch of the band and the share of refusals stay as they are under the
+    opening settings. Returns None if the devices carry no backlog that matters."""
     routing, routes, plan = setup.routing, destinations_of(setup.scenario), opening_prices(setup)[station]
     assert routing is not None and routing.expected is not None
     own = slice(*routes.first[station : station + 2])
@@ -112,7 +115,8 @@ def _places(setup: Setup) -> list[Outlets]:
 
 @lru_cache(maxsize=1)
 def _stations(setup: Setup) -> tuple[list[float], list[list[Followed] | None]]:
-    """Returns the times at which phases start, and each station's phases, or None if it is not followed."""
+    """Returns the start of each phase between events, and for each station a list with its state in each
+    phase. A station has None if its devices' backlogs are not carried from phase to phase."""
     scenario, model, routing = setup.scenario, setup.model, setup.routing
     starts = sorted({0.0, *(change.at for change in scenario.changes if change.at < scenario.duration)})
     predictable = model.policy.follows_plan or (model.policy.share is not None and not routing)
@@ -135,8 +139,8 @@ def _stations(setup: Setup) -> tuple[list[float], list[list[Followed] | None]]:
 
 
 def followed_at(setup: Setup, time: float) -> list[Followed]:
-    """Returns each station in the phase that includes this time. One whose devices carry no backlog of note
-    from phase to phase has the market that the events so far have left it."""
+    """Returns each station's state in the phase between events that includes this time. If a station's
+    devices carry no backlog from phase to phase, its market is the one that `regimes_at` gives."""
     starts, stations = _stations(setup)
     number = int(np.searchsorted(starts, time, "right")) - 1
     return [
@@ -146,10 +150,11 @@ def followed_at(setup: Setup, time: float) -> list[Followed]:
 
 
 def with_backlogs(setup: Setup, flows: Flows, stations: Sequence[Followed]) -> Flows:
-    """Returns a network's `flows` with the share of each station's tasks that leaves its devices in a phase.
+    """Returns a network's `flows`, rescaled so that each station's devices offload what `stations` says for
+    one phase between events.
 
-    A program's tasks divide among the routes as they do in `flows`. If none leaves there, they take the route
-    that is cheapest for their mean size.
+    A program's tasks divide among the routes as they do in `flows`. If `flows` offloads none of them, they
+    take the route that is cheapest for their mean size.
     """
     if all(each.leaving is None for each in stations):
         return flows

@@ -43,8 +43,9 @@ def _in_rounds(measured: Measurements, flows: Forecast) -> Floats:
 def _in_stream(scenario: Scenario, phases: Sequence[tuple[float, float, Forecast]]) -> tuple[Floats, Floats]:
     """Returns the seconds that each station is on, and the seconds that it is fully busy, in a fluid model.
 
-    Work that a phase (the time between two events) cannot finish is carried into the next, unless the station
-    is down. A trace runs on until all its work is done.
+    Each of `phases` is the start and end of a time between two events, and the predicted traffic in it. Work
+    that a phase cannot finish is carried into the next, unless the station is down. A trace runs on until all
+    its work is done.
     """
     curves = scenario.layout.speedups
     fullest = curves.each(lambda curve: float(curve.in_use(np.array(2**40))) / curve.peak)

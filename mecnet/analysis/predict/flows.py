@@ -54,7 +54,8 @@ class Forecast:
     """The share of the origin station's tasks that is sent on each route, before any is refused."""
     workload: Floats
     bits: Floats
-    """The mean bits that a task sent on the route puts on the backhaul. `workload` has its mean cycles."""
+    """The mean bits that a task sent on the route puts on the backhaul. `workload` has such a task's mean
+    cycles."""
     saving: Floats
     """By station, the mean time that offloading saves a task, before any queueing. A task that stays local
     counts as 0."""
@@ -63,7 +64,7 @@ class Forecast:
     device_wait: Floats | None = None
     """By station, the mean wait in devices' queues, or None unless the network's equilibrium gives it."""
     doubt: str | None = None
-    """Why the shares are not exact, apart from what the model's mechanisms say."""
+    """A reason why `share` is not exact, other than the reasons that the model's mechanisms give, or None."""
     measured: bool = False
     """Whether the offloaded shares were measured in the run, because no formula gives them."""
     missing: str | None = None
@@ -243,8 +244,9 @@ def _routed(setup: Setup, regimes: Sequence[Regime], flows: Flows, phase: Flows 
     """Turns `flows`, the tasks that each station sends to each place at the network's equilibrium, into a
     `Forecast`.
 
-    The equilibrium is not solved again for a phase between events, since devices still expect the same δ.
-    Each route has the share of its station's tasks that it has in `phase`, and the numbers are rescaled.
+    For the time between two events, `phase` has the flows that allow for the devices' backlogs then;
+    otherwise it is None. The equilibrium is not solved again, since devices still expect the same δ. Each
+    route takes the share of its station's tasks that it has in `phase`, at the demand in `regimes`.
     """
     routes, model = destinations_of(setup.scenario), setup.model
     origin, server, generated = routes.origin, routes.server[: routes.first[-1]], flows.generated
@@ -289,8 +291,8 @@ def piloted(setup: Setup) -> list[Piloted]:
 
 
 def why_no_formula(setup: Setup, start: float | None = None) -> str | None:
-    """Says why theory does not predict how many tasks go to each place in the opening settings, or after the
-    events up to `start`."""
+    """Returns the reason why theory does not predict how many tasks go to each place, or None if it does. The
+    answer is for the opening settings, or for the time after the events up to `start`."""
     model, policy, routing = setup.model, setup.model.policy, setup.routing
     if model.protocol and (model.protocol.task or model.protocol.station):
         return "a user's protocol decides where tasks run or what is on offer"

@@ -56,7 +56,7 @@ class Predictions:
     """The label (exact, bound or approximation) of each formula, of each of `stages`, and under "refused" of
     `blocking`."""
     dependence: str | None
-    """Why tasks are not the independent draws that the formulas assume."""
+    """The reason why tasks are not the independent draws that the formulas assume, or None if they are."""
 
     @property
     def tasks(self) -> Floats:
@@ -112,8 +112,8 @@ class Predictions:
         return list(means), np.stack(list(means.values()), axis=-1)
 
     def of(self, program: int, station: int | None) -> dict[str, float | None]:
-        """Returns a program's predictions at one station, or with None their means over all, weighted by
-        tasks."""
+        """Returns a program's predictions at one station. If `station` is None, it returns their means over
+        all stations, weighted by tasks."""
         keys, means = self._means
         return dict(
             zip(keys, map(number, means[-1 if station is None else station, program].tolist()), strict=True)

@@ -131,8 +131,8 @@ def _under_protocol(measured: Measurements, predictions: Predictions) -> Predict
 
 
 def predict_run(measured: Measurements, start: float | None = None) -> Predictions:
-    """Predicts the whole run from its opening settings, or the steady state between `start` and the next
-    event."""
+    """Predicts the whole run from its opening settings, or the phase between `start` and the next event. The
+    phase is taken to be in a steady state, except for the backlogs that busy devices carry into it."""
     model, flows = measured.setup.model, flows_of(measured, start)
     doubts, cells = Doubts(measured, flows, phase=start is not None), flows.cells
     stations, backhaul = flows.servers[: len(cells)], None

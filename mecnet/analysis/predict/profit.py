@@ -49,7 +49,8 @@ def _sums(flows: Forecast) -> Floats:
         sums[:, t.ARISEN : t.PAYMENTS] = [(pilot.arisen, pilot.sent, pilot.paid) for pilot in pilots]
         sums[:, t.PAYMENTS] = np.array([plan.profit for plan in plans]) + sums[:, t.COSTS]
     elif opening and setup.model.policy.follows_plan:
-        # The plan has the last word. Its belief may give a closed stream another pace, or know no refusals.
+        # The sums are scaled to the plan's own profit. The plan's belief may expect another number of tasks
+        # in a closed stream, or ignore refusals.
         promised = np.array([plan.profit for plan in plans]) + sums[:, t.COSTS]
         first = t.ARISEN if setup.model.arrivals.closed and not setup.routing else t.PAID
         scale = ratio(promised, sums[:, t.PAYMENTS], 1.0)
@@ -66,7 +67,8 @@ def _sums(flows: Forecast) -> Floats:
 
 
 def planned_profits(setup: Setup) -> list[float] | None:
-    """Returns each station's profit in the opening settings, or None if the policy has no formula."""
+    """Returns each station's profit if the opening settings held throughout, or None if the policy has no
+    formula."""
     planned = setup.model.policy.follows_plan and not eviction_of(setup.model)
     if (setup.model.protocol or not planned) and why_no_formula(setup):
         return None

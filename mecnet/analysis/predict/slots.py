@@ -20,8 +20,8 @@ _OVERLAPS = "a device's uploads overlap and share grants, which the formula foll
 class OwnUploads:
     """The uploads of one device on the slotted uplink. Tasks of no bits do not count.
 
-    By program, `offload` is the share of tasks that it sends, `alone` an upload's mean time with no other
-    upload present, and `waits` the extra time that the theory of a shared band adds.
+    By program, `offload` is the share of tasks that the device sends, `alone` an upload's mean seconds with
+    no other upload present, and `waits` the extra seconds that the theory of a shared band adds.
     """
 
     link: SlottedLink
@@ -76,7 +76,8 @@ class OwnUploads:
             return link.doubt
         if isinstance(process, Closed):
             think, cycle = setup.model.arrivals.think_time, link.period + pattern.length * pattern.slot
-            # The chances of the moments in a cycle then differ by cycle/mean, and a wait by a sixth of that.
+            # With exponential think times, the density of arrivals varies over a cycle by the fraction
+            # cycle/mean, which changes a mean wait by a sixth of that fraction.
             even = isinstance(think, Exponential) and cycle / think.mean / 6 < _NEGLIGIBLE
             return None if even else "a task's moment of arrival follows from the slot of the last"
         if isinstance(process, Periodic) and self.market.uploads:

@@ -19,7 +19,7 @@ from mecnet.game.priors.prior import TIE
 from mecnet.game.transient.samples import TaskSample
 
 _FACTORS = np.array([1 / 16, 1 / 4, 0.5, 0.7, 0.85, 1, 1.2, 1.5, 2, 3, 5, 10, 30, 100, 1000])
-# The priors stand if the queues change a smaller share of the decisions to leave than this.
+# The priors are kept if the queues change no more decisions than this share of the number of tasks offloaded.
 _NEGLIGIBLE = 3e-3
 _LARGEST = 1 << 17
 
@@ -42,8 +42,8 @@ class QueuedDemand(NamedTuple):
 
 
 def queued_demand(market: Market, places: Outlets, around: Surroundings) -> QueuedDemand:
-    """Returns the demand of a station's devices with queues. The result replaces the priors, so it uses the
-    largest sample allowed."""
+    """Returns the demand of a station's devices with queues, at the costs in `places`. The result replaces
+    the priors, so it uses a large sample."""
     assert market.queues is not None
     responder = Responder(market, max(min(market.queues.finest // 4, _LARGEST), market.queues.size))
     drawn = responder.histories

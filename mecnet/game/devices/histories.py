@@ -26,14 +26,16 @@ class Histories:
     upload_time: Floats
     """The time to upload the task. It is infinite out of coverage."""
     band_time: Floats
-    """The part of `upload_time` that holds the transmitter, and that a shared band stretches."""
+    """The part of `upload_time` that occupies the device's transmitter, and that a shared band stretches."""
     narrow_time: Floats
-    """How much longer it holds the transmitter on a slotted uplink, of which a weak device fills a part."""
+    """The extra seconds for which the upload occupies the transmitter on a slotted uplink, because a device
+    with a weak signal can use only a part of the band."""
     download_time: Floats
     bits: Floats
     """The task's input and output bits together."""
     draw: Floats
-    """A uniform draw, which settles a tie."""
+    """A uniform draw from 0 to 1. It decides whether a task whose θ equals the threshold offloads, and its
+    later digits decide other chances, such as a refusal."""
     overload: Floats = field(default_factory=lambda: np.zeros((0, 2)))
     """Extrapolates the backlogs of busy devices that are followed for only a part of the run. It has a row
     for each device, or no rows if all are followed to the end.
@@ -70,17 +72,19 @@ class PhaseDemand(NamedTuple):
 
 
 class PhaseSample(NamedTuple):
-    """The tasks of sampled devices in one phase. The devices are the same in all phases of a run."""
+    """The tasks of sampled devices in one phase between events. The devices are the same in all phases."""
 
     histories: Histories
     device: Ints
-    """The numbers of the devices that have tasks in the phase, in the order of `histories`."""
+    """The indices of the sampled devices that have tasks in the phase, in the order of `histories`."""
     lead: Floats
-    """For each of those, the seconds from the start of the phase to its first task."""
+    """For each device in `device`, the seconds from the start of the phase to its first task."""
     tail: Floats
-    """For every device, the seconds from its last task, or else from the start, to the end of the phase."""
+    """For every sampled device, the seconds from its last task to the end of the phase, or the phase's length
+    if it has no task. Like `lead`, it is scaled down if the sample covers only a part of the run."""
     pace: float
-    """The phase's tasks over those of an even spread in time. Only a trace or visits make it other than 1."""
+    """The phase's number of tasks, divided by the number that it would have if the run's tasks were spread
+    evenly in time. It is 1 unless tasks come from a trace, or a mobility file has devices come and go."""
 
 
 class Outlets(NamedTuple):
@@ -112,8 +116,9 @@ class QueuedDevices:
     """Draws a sample from the popularities, a device's mean rate and a number of tasks. Equal arguments give
     equal samples."""
     phases: Callable[[Sequence[PhaseDemand], int], list[Callable[[], PhaseSample]]] = field(compare=False)
-    """Takes the demand in each phase of the run and a number of tasks in all, and gives a function for each
-    phase that draws its sample. It gives none if devices carry no backlog of note from phase to phase."""
+    """Takes the demand in each phase between events, and the number of tasks to sample over the whole run.
+    Returns a function for each phase that draws its sample. The list is empty if the devices carry too little
+    backlog from phase to phase to matter, or if only a part of their trace is known."""
     source: Hashable | None = field(compare=False)
     """A key that is equal only for devices whose `histories` are equal. None if there is no such key."""
     rate: float
@@ -123,8 +128,8 @@ class QueuedDevices:
     size: int
     """The number of tasks in the sample that the search for prices uses."""
     finest: int
-    """The most tasks to sample for a plan's reported figures at the opening `rate`. Plans for other rates get
-    fewer, to be quick."""
+    """The most tasks to sample for the figures that a plan reports, if the market's rate is `rate`. At any
+    other rate the limit is at most twice `size`, to be quick."""
     heed_backlog: bool = True
     """False if devices offload at random, whatever their θ and their queues."""
     elsewhere: Outlets | None = None

@@ -8,10 +8,12 @@ from mecnet.arrays import Bools, Floats, Ints
 from mecnet.compiled import compiled, inlined
 from mecnet.game.priors.prior import BAND
 
-# The columns of `terms`, which has a row for each program.
+# The columns of `terms`, which has a row for each program: the θ that a task needs to offload, the chance
+# that it does so at exactly that θ, and the seconds after which it is dropped (infinite if it never is).
 THRESHOLD, TIE, PATIENCE = range(3)
 # The columns of `sums`. The first four cover all tasks, and the next six those sent to the station. The
-# last three compare with devices that have no queues and no shared band.
+# last three count the tasks and cycles that devices with no queues and no shared band would send, and the
+# tasks that such devices would decide differently.
 TASKS, CYCLES, CPU_WAIT, TRANSMITTER_WAIT = range(4)
 SENT, SENT_CYCLES, SAVING, UPLOAD, DOWNLOAD, DROPPED_CYCLES = range(4, 10)
 UNQUEUED, UNQUEUED_CYCLES, CHANGED = range(10, 13)

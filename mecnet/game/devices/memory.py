@@ -21,7 +21,8 @@ class _Question:
 
 
 class Memory:
-    """Keeps the results of the last `size` pieces of work, each under a key that stands for its inputs."""
+    """A least-recently-used cache of `size` results. Calling it with a key and a function returns the result
+    stored under that key, and calls the function only if there is none."""
 
     def __init__(self, size: int) -> None:
         # The work is taken out of the question, so that the cache does not hold on to the scenario.
@@ -52,7 +53,7 @@ def remembered(market: Market, arguments: tuple[object, ...], work: Callable[[],
     assert queues is not None
     if queues.source is None:
         return work()
-    # Both samples are drawn from the devices' source, which therefore stands for them.
+    # `queues.source` determines the samples of both `queues` and `uploads`, so it replaces them in the key.
     devices = tuple(getattr(queues, column.name) for column in fields(queues) if column.compare)
     links = uploads and (uploads.channels, uploads.cells, uploads.points, uploads.one_transmitter)
     key = queues.source, _by_value((replace(market, queues=None, uploads=None), devices, links, arguments))

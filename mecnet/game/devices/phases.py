@@ -1,4 +1,4 @@
-"""Follows the backlogs of sampled devices through the phases of a run, each of which inherits the last one's.
+"""Carries the backlogs of sampled devices through a run's phases, which are the times between its events.
 
 An overloaded device offloads only once its backlog has grown, and goes on doing so after the demand has
 fallen. What it sends in a phase therefore depends on when the phase starts, and on all that came before.
@@ -15,7 +15,9 @@ from mecnet.game.devices.histories import Histories, PhaseDemand, PhaseSample
 from mecnet.game.market import Market, Open
 
 Play = Callable[[int, Market], Floats]
-"""Plays the sampled tasks of a phase, given its number and its market. Returns `Responder.left`."""
+"""Takes a phase's index and market, and passes the market's sampled tasks through their devices' queues.
+Returns a row for each device that has tasks: the seconds of work that its last task leaves in its CPU and
+transmitter."""
 
 
 def _inheriting(draw: Callable[[], PhaseSample], backlog: Floats, overload: Floats, *_: object) -> Histories:
@@ -32,11 +34,12 @@ def _demands(markets: Sequence[Market], times: Sequence[float]) -> list[PhaseDem
 
 
 def follow(markets: Sequence[Market], times: Sequence[float], play: Play) -> list[Market] | None:
-    """Takes a station's market in each phase, and the `times` at which phases start and the last one ends.
+    """Returns a station's market for each phase between events, with sampled devices that have only that
+    phase's tasks and start with the backlogs that the earlier phases left.
 
-    Returns for each phase a market whose sampled devices have only that phase's tasks, and start with the
-    backlogs that the earlier phases left. Its rate includes `PhaseSample.pace`. Returns None if the
-    devices forget their backlogs too quickly for that to matter.
+    `markets` has the station's market in each phase, and `times` the start of each phase and the end of the
+    last. Each returned market's rate is multiplied by `PhaseSample.pace`. The result is None if the devices
+    have no queues, or if `QueuedDevices.phases` gives no samples.
     """
     if not (queues := markets[0].queues):
         return None

@@ -32,15 +32,15 @@ from mecnet.game.theory.schedulers import scheduler_named
 from mecnet.progress import Stage
 from mecnet.ranking import highest_first
 
-# If devices would wait less than this share of what they pay, the prices made without queues stand.
+# The prices made without queues are kept if devices would wait for less than this share of what they pay.
 _LIGHT = 0.005
 # The search moves at most this many groups of programs one by one. A group has programs of similar workload.
 _GROUPS = 8
 _SWEEPS, _RIVAL_CACHES, _GIBBS_STEPS = 4, 12, 100
 # A step of the search must add this share of the revenue for the search to go on.
 _WORTHWHILE = 2e-3
-# A rival cache gets rough prices if it starts within the first share of the revenue from the best, and fine
-# ones if it then comes within the second.
+# Shares of the best plan's revenue. Repricing another cache is expected to gain at most `_HOPEFUL`, and its
+# prices are refined only if its profit comes within `_NEAR` of the best plan's.
 _HOPEFUL, _NEAR = 0.25, 0.05
 # No task pays a threshold this many times the largest θ that the sample has, waits included.
 _PROHIBITIVE = 1e3
@@ -72,7 +72,7 @@ class QueuedGame:
     def __init__(self, market: Market, belief: str, trials: Stage, *, uniform: bool) -> None:
         self._market, self._trials, self._uniform = market, trials, uniform
         self._formula = Game(market, belief).formula
-        # A belief that is slow to consult has a stand-in, scaled to agree with it at the latest trial.
+        # If the belief's formula is slow, the search uses a quick one, scaled to agree at the latest trial.
         self._consults = self._formula.costly
         self._belief = scheduler_named(market.sharing).belief if self._consults else belief
         self._game, self._scale = Game(market, self._belief), np.ones(market.popularity.size)
@@ -148,7 +148,7 @@ class QueuedGame:
             log = 0.0
             while self._floor < least * math.exp(log + stride) < self._top * step:
                 last, log = trials[log], log + stride
-                # Where nothing is sold the way is down, and where the CPU is overloaded it is up.
+                # The search goes on down while nothing is sold, and on up while the CPU is overloaded.
                 sold = last.response.offload[moved].any()
                 lost = not sold if stride < 0 else last.profit == -math.inf
                 if profit(log) <= last.profit and not lost and not (far and stride > 0 and sold):
@@ -232,6 +232,7 @@ class QueuedGame:
         return min(_HOPEFUL, (sales + delay) ** 2) * float(best.revenue.sum())
 
     def _recached(self, best: Candidate) -> Candidate:
+        """Returns the most profitable plan found by changing which programs `best` caches."""
         market = self._market
         useful = (self._game.queue.cycles > 0) & (market.size <= market.room)
         if useful.sum() == 1:
@@ -382,7 +383,7 @@ class QueuedGame:
     def optimum(self, blind: Plan, method: str | None, seed: int = 0) -> Plan:
         """Returns the best cache and prices found, starting from the `blind` plan made without queues.
 
-        The cache is kept if `method` is None, or is a baseline that takes no notice of demand.
+        `method` names the solver. The cache of `blind` is kept if `method` is None, "popular" or "random".
         """
         keeps_cache = method in (None, "popular", "random")
         best = self._trial(blind.threshold, blind.tie)

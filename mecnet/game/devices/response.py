@@ -1,8 +1,9 @@
-"""What devices with queues offload at given thresholds: the θ that a task of each program needs to offload.
+"""Works out what devices with queues offload, given the θ (threshold) that each program's tasks need.
 
-Once the thresholds are fixed, a device's two queues do not depend on the station's CPU, so one pass over
-sampled histories gives each program's share. The prior's exact share is then corrected by the difference that
-the queues made on the sample, so that lightly loaded devices add next to no sampling error.
+Once the thresholds are fixed, a device's CPU and transmitter queues do not depend on the station's CPU, so
+one pass over sampled tasks gives the share of each program's tasks that is offloaded. The prior's exact share
+is then corrected by the difference that the queues made on the sample, so that lightly loaded devices add
+next to no sampling error.
 
 Shares are means over the run, though overloaded devices offload only late in it. δ is that of the mean load.
 """
@@ -29,7 +30,7 @@ from mecnet.game.transient.samples import TaskSample
 
 # A sample grows until the offloaded cycles have about this relative standard error.
 _PRECISION = 0.007
-# The tasks that were sent are summed up by so many values of workload, and a sample of so many of a program.
+# A program's offloaded tasks are described by at most this many workload values, and this many sampled tasks.
 _WORKLOAD_VALUES, _KEPT_TASKS = 192, 1 << 15
 _NOTHING = np.zeros(1)
 
@@ -42,7 +43,7 @@ class Surroundings(NamedTuple):
     """The stretch that devices expect of the uplink."""
     downlink_stretch: float = 1.0
     real_stretch: float = 1.0
-    """The stretch that uploads really meet."""
+    """The stretch that uploads really meet, which may differ from the expected `stretch`."""
     channel_wait: float = 0.0
     refused: float = 0.0
     """The share of the tasks sent that find the station full, and run on their device after all."""
@@ -80,7 +81,8 @@ class Response:
 
     @property
     def transfers(self) -> Floats:
-        """The mean time of an offloaded task's transfer on an idle link, with a row for each link."""
+        """The mean seconds of an offloaded task's transfer on an idle link, by program. The first row is for
+        the uplink and the second for the downlink."""
         times: Floats = self.sums[columns.UPLOAD : columns.DOWNLOAD + 1] / self.sums[columns.SENT].clip(1.0)
         return times
 
@@ -125,8 +127,8 @@ class Responder:
         self._patience = np.where(market.queues.drops, deadline, np.inf)
         self._seen, self._sent = np.empty((2, count))
         self.left = self.histories.backlog
-        """What each device's last task left in its CPU and transmitter, the last time that the sample was
-        played. It has rows only if `Histories.backlog` has."""
+        """By device, the seconds of work that its last task left in its CPU and its transmitter, in the
+        latest pass over the sample. It has rows only if `Histories.backlog` has."""
         self._dependent = bool(self._demand.dependent.any())
 
     def finer(self, response: Response) -> "Responder":
@@ -234,8 +236,8 @@ class Responder:
         """Returns a market without device queues, whose tasks are distributed like those that `response`
         sends.
 
-        With `sampled=False`, only the mean workload is that of the tasks sent, and the rest is that of all
-        tasks.
+        With `sampled=False`, only the mean workload is that of the tasks sent. The workloads' distribution
+        and the upload times stay those of all tasks.
         """
         market, drawn = self.market, self.histories
         plain = replace(

@@ -16,9 +16,9 @@ from mecnet.game.theory.queues import Queue
 from mecnet.speedup import Speedup
 
 _TOLERANCE, _PASSES = 3e-3, 24
-# A fixed point starts from a guess that is made of up to this many earlier ones.
+# The search for a fixed point takes its first guess from the solutions of up to this many earlier searches.
 _RECALLED = 8
-# If it ends with a larger error than this, the guess has misled it, and it starts afresh.
+# A search that ends with a larger error than this is repeated without the guess.
 _MISLED = 0.03
 # The factor that stands for the slowdown of a queue with no steady state.
 _OVERLOADED = 1e3
@@ -42,8 +42,8 @@ class Feedback:
         self._matters = bool(shared or self._channels or self._drops or market.admission is not None)
         self._last, self._lengths = np.ones(5), np.ones(5)
         self._settled: deque[tuple[float, Floats]] = deque(maxlen=_RECALLED)
-        """For the latest solutions, the share that would be sent without queues, and the fixed point's
-        unknowns."""
+        """For each of the latest solutions, the share of tasks that devices without queues would send, and
+        the five factors that `_surroundings` describes."""
 
     def finer(self, response: Response) -> "Feedback":
         """Returns a `Feedback` on a sample that is large enough to report this response precisely."""
@@ -61,6 +61,8 @@ class Feedback:
         return Surroundings(*expected, real, channel_wait - 1, 1 - 1 / refusals, slowdown - 1)
 
     def _caused(self, response: Response) -> Floats:
+        """Returns the five factors, as `_surroundings` describes them, that the offloading in `response`
+        causes."""
         market, factors = self._market, np.ones(5)
         assert isinstance(market.process, Open)
         sent = response.offload * (1 - response.surroundings.refused)
