@@ -1,10 +1,12 @@
 """The beliefs that have no certificate, against brute force."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from mecnet.game.market import Closed, Periodic
-from mecnet.game.priors import UniformPrior
+from mecnet.game.priors import UniformPrior, from_samples
 from mecnet.game.solve import price_cache, solve
 from mecnet.speedup import Speedup
 from tests.game.markets import catalogue, fig_7, market, random_market, random_process
@@ -93,3 +95,16 @@ def test_a_uniform_price_is_at_the_higher_of_two_peaks():
     plan = price_cache(game, np.ones(3, bool), pricing="uniform", belief="queueing")
     for price in np.geomspace(2e-8, 2e-7, 30):
         assert plan.profit >= solve(game, pricing="fixed", belief="queueing", prices=np.full(3, price)).profit
+
+
+@pytest.mark.parametrize(("process", "belief"), UNCERTIFIED)
+def test_the_order_of_programs_does_not_change_their_prices(process, belief):
+    """Small samples give the profit many peaks, among which a search of one price at a time must choose."""
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        priors = [from_samples(rng.uniform(0, 1e-7, 200)) for _ in range(3)]
+        given = random_market(rng, 3, priors, process=random_process(rng, process), storage=9.0)
+        columns = ("popularity", "workload", "size", "cost", "local_time", "priors")
+        backwards = replace(given, **{name: getattr(given, name)[::-1] for name in columns})
+        price = solve(backwards, belief=belief).price[::-1]
+        assert price == pytest.approx(solve(given, belief=belief).price, rel=1e-5, abs=0, nan_ok=True), seed

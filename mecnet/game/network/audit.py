@@ -12,7 +12,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from mecnet.arrays import Bools, Floats
+from mecnet.arrays import Bools, Floats, Ints
 
 Profits = Callable[[Floats], Floats]
 """A function that takes the prices by server and program, and returns each station's profit, or nan if the
@@ -32,10 +32,12 @@ class _Spent(Exception):
 
 class Audit:
     """Searches for the profit that a station could gain by changing its prices alone. Each call of `profits`
-    computes a full plan of the network, and `plans` is the number of calls left in the budget."""
+    computes a full plan of the network, and `plans` is the number of calls left in the budget. The
+    programs' prices are varied one at a time, in this `order`."""
 
-    def __init__(self, profits: Profits, plans: int, tolerance: float, uniform: bool) -> None:
+    def __init__(self, profits: Profits, plans: int, tolerance: float, uniform: bool, order: Ints) -> None:
         self._profits, self.plans, self._tolerance, self._uniform = profits, plans, tolerance, uniform
+        self._order = order
         self._known: dict[bytes, Floats] = {}
 
     def profit(self, price: Floats, station: int, own: Floats) -> float:
@@ -73,7 +75,7 @@ class Audit:
                 _along(tried, best, held, _APART if round_ else _TOGETHER, negligible)
                 if self._uniform or held.sum() < 2:
                     break
-                for program in np.flatnonzero(held):
+                for program in self._order[held[self._order]]:
                     _along(tried, best, np.arange(held.size) == program, _APART, negligible)
                 if most - before <= 8 * negligible():
                     break

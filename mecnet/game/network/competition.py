@@ -13,6 +13,7 @@ from mecnet.game.network.deviations import BLUR, PresentOffers
 from mecnet.game.network.model import PriceTable
 from mecnet.game.network.responses import QUICK, THOROUGH, ResponseSearch, Rules, Stages
 from mecnet.progress import Stage, stage, tracked
+from mecnet.ranking import highest_first
 
 # A sweep is one turn for each station. Without `game.budget`, no sweep starts after `_SWEEPS` of them, or
 # once `PresentOffers.effort` exceeds `_EFFORT`, which takes about half a minute.
@@ -182,7 +183,9 @@ class Competition:
         gain, count = np.zeros(len(self.price)), len(self._offers.game.network.devices)
         tolerance = max(rules.tolerance, _CONVERGED)
         plans, further = (_CHECKS // 4, 0) if slow else (_CHECKS, _FURTHER_CHECKS)
-        audit = Audit(planned or self._offers.profits, plans // count, tolerance, rules.uniform)
+        market = self._offers.game.markets[0]
+        order = highest_first(np.zeros(market.workload.size), market.precedence)
+        audit = Audit(planned or self._offers.profits, plans // count, tolerance, rules.uniform, order)
         if audit.plans < FEWEST_PLANS * len(self._players):
             gain[self._players] = np.nan
             return CompetitionEnd(self.price, gain, self.sweeps)

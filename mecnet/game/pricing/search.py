@@ -18,6 +18,7 @@ from mecnet.game.pricing.knapsack import by_density, fill
 from mecnet.game.pricing.one_price import one_price
 from mecnet.game.priors import Point
 from mecnet.progress import stage
+from mecnet.ranking import highest_first
 
 # Changes of single programs drop one of the _MARGIN least valuable cached programs, or add one of the _MARGIN
 # most valuable others. The search ends when the _TRIALS most promising changes all fail.
@@ -177,11 +178,15 @@ def _toward(game: Game, outcome: Outcome, target: Floats) -> Outcome:
 
 def _polish(game: Game, best: Outcome) -> Outcome:
     """Improves an outcome by searching over one program's offloaded share at a time. Where revenue is not
-    concave in that share, following the marginal cost of congestion can miss the optimum."""
+    concave in that share, following the marginal cost of congestion can miss the optimum.
+
+    The order of the programs decides which peak is found, so it does not follow their order in the file.
+    """
     most = game.respond(game.floor, 0.0).offload
+    order = highest_first(game.market.workload, game.market.precedence)
     for _ in range(6):
         before = best.profit
-        for program in np.flatnonzero(best.cached & (most > 0)):
+        for program in order[(best.cached & (most > 0))[order]]:
             best = _move(game, best, int(program), float(most[program]))
         if best.profit - before <= 1e-6 * (best.profit + game.cost(best.cached)):
             break
