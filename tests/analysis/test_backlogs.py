@@ -119,6 +119,15 @@ def test_an_event_leaves_a_networks_ties_as_they_were(tmp_path):
     assert summary["profit_factors"]["profit"]["planned"] == pytest.approx(150, rel=0.01)
 
 
+@pytest.mark.parametrize("cost", [4.7e-10, 4.99e-10, 5.01e-10, 5.5e-10])
+def test_tasks_that_find_their_device_idle_keep_their_theta_at_any_cost(cost):
+    """A device is busy for at most 3% of the time, so about 97% of its tasks have no backlog in their θ."""
+    (market,) = build_markets(mecnet.load(OVERLOADED, {RATE: 0.03, "devices.theta": 5e-10}))
+    places = Outlets(np.full((1, 1), cost), np.zeros(1), np.zeros(1))
+    (sample,) = queued_demand(market, places, Surroundings()).samples
+    assert np.isclose(sample.theta, 5e-10, rtol=1e-12, atol=0).mean() > 0.95
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("changes", [{}, events((60, RATE, 1.0))], ids=["steady", "a fall"])
 def test_tasks_that_miss_their_program_lengthen_the_backlog(changes):

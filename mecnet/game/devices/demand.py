@@ -6,6 +6,7 @@ correct this, the sampled θs are rescaled so that the sample also predicts the 
 are multiplied by a common factor. A θ that equals its task's present cost is left unchanged.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,8 @@ from mecnet.game.numeric import ratio
 from mecnet.game.priors.prior import TIE
 from mecnet.game.transient.samples import TaskSample
 
-_FACTORS = np.array([1 / 16, 1 / 4, 0.5, 0.7, 0.85, 1, 1.2, 1.5, 2, 3, 5, 10, 30, 100, 1000])
+# The factors on all costs at which the backlogs are worked out again, going away from 1.
+_LOWER, _HIGHER = (0.85, 0.7, 0.5, 1 / 4, 1 / 16), (1.2, 1.5, 2, 3, 5, 10, 30, 100, 1000)
 # The priors are kept if the queues change no more decisions than this share of the number of tasks offloaded.
 _NEGLIGIBLE = 3e-3
 _LARGEST = 1 << 17
@@ -39,6 +41,33 @@ class QueuedDemand(NamedTuple):
     mean_theta: Floats
     """By program, the mean of θ weighted by cycles, allowing for the stretch but not for queueing at the
     device."""
+
+
+def _break_even(gains: Callable[[float], Floats], cycles: Floats) -> Floats:
+    """Returns, for each task, the factor on all costs at which a task of its rank would just offload.
+
+    `gains` gives each task's θ divided by its present cost, with the backlogs that arise when all costs are
+    multiplied by a factor. A gain that is the same at every factor, as without a backlog, is kept.
+    """
+    order = (now := gains(1.0)).argsort()
+    even, below = now.copy(), np.empty(now.size)
+    below[order] = cycles[order].cumsum() - cycles[order] / 2
+    # Tasks are picked in proportion to their cycles, so that a rank stands for a share of the cycles.
+    step = cycles.sum() / now.size or 1.0
+    picked = cycles.cumsum().searchsorted((np.arange(now.size) + 0.5) * step).clip(max=now.size - 1)
+    rank = (below / step).astype(np.int64).clip(max=now.size - 1)
+    for side, factors in ((1, _HIGHER), (-1, _LOWER)):
+        tasks = np.flatnonzero((now - 1) * side > 0)
+        last, margin = 1.0, now[tasks] - 1
+        for factor in factors:
+            if not tasks.size:
+                break
+            new = np.sort(gains(factor)[picked])[rank[tasks]] - factor
+            going = new * side > 0
+            even[tasks] = factor + new
+            even[tasks[~going]] = last + (factor - last) * margin[~going] / (margin - new)[~going]
+            tasks, last, margin = tasks[going], factor, new[going]
+    return even
 
 
 def queued_demand(market: Market, places: Outlets, around: Surroundings) -> QueuedDemand:
@@ -72,17 +101,12 @@ def queued_demand(market: Market, places: Outlets, around: Surroundings) -> Queu
 
     offered = np.isfinite(cost) & covered & counted
     if offered.any():
-        gain = theta[offered] / cost[offered]
-        order = np.argsort(-gain)
-        cycles = drawn.workload[offered]
-        sold = [cycles @ (responder.seen(least * x, around)[0] >= least * x)[offered] for x in _FACTORS]
-        # The gain that as many cycles reach now as would leave at each factor. It cannot exceed the factor
-        # above 1, nor fall short of it below, and an atom at the margin must stay there.
-        reached = gain[order][cycles[order].cumsum().searchsorted(sold).clip(0, gain.size - 1)]
-        reached = np.where(_FACTORS > 1, reached.clip(1, _FACTORS), reached.clip(_FACTORS, 1))
-        reached = np.maximum.accumulate(reached) * (1 + 1e-6 * np.log(_FACTORS))
-        moved = np.exp(np.interp(np.log(gain.clip(1e-30)), np.log(reached), np.log(_FACTORS / reached)))
-        theta[offered] *= moved
+
+        def gains(factor: float) -> Floats:
+            seen = theta if factor == 1 else responder.seen(least * factor, around)[0]
+            return np.asarray(seen[offered] / cost[offered])
+
+        theta[offered] = cost[offered] * _break_even(gains, drawn.workload[offered])
     columns = (
         theta + lost,
         drawn.upload_time,
