@@ -49,6 +49,18 @@ def test_a_phase_starts_with_the_backlog_that_the_last_one_left(changes, sent):
     assert profit["measured"]["mean"] == pytest.approx(40 * sent, rel=0.03)
 
 
+@pytest.mark.parametrize("changes", [{}, events((80, "station.cpu", 1e10))], ids=["a run", "a phase"])
+@pytest.mark.parametrize("places", [{}, {"cloud": {"cpu": 1e10, "price": 1e-6}}], ids=["alone", "a cloud"])
+def test_shares_and_means_leave_out_the_warm_up_and_profit_does_not(places, changes):
+    """From 40 s on, a device offloads every other task, and the others wait about 40 s for its CPU."""
+    overrides = CLOCKWORK | places | changes | {"arrivals.warmup": 50, "run.replications": 2}
+    summary = summary_of(OVERLOADED, overrides)
+    predicted = (summary["phases"][0] if changes else summary)["programs"][0]["predicted"]
+    assert predicted["offload_probability"] == pytest.approx(0.5, rel=0.02)
+    assert predicted["device_wait"] == pytest.approx(20, rel=0.03)
+    assert summary["profit_factors"]["profit"]["planned"] == pytest.approx(40 * 5 * 60, rel=0.02)
+
+
 def assert_profit_is_met(overrides):
     """Within four standard errors of the run, and 2% for the sample of devices."""
     summary = summary_of(OVERLOADED, overrides)

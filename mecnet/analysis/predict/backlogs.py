@@ -33,6 +33,18 @@ class Followed(NamedTuple):
     leaving: Floats | None = None
     """In a network, the tasks, cycles and bits that are offloaded, and the seconds that this saves, each
     divided by the number of tasks that arise. It has those four rows, and a column for each program."""
+    wait: Floats | None = None
+    """In a network, each program's mean wait in the devices' queues."""
+
+
+def counted_from(regimes: Sequence[Regime], since: float) -> list[Regime]:
+    """Returns each station's market and plan, with devices whose tasks count only from the time `since`."""
+    markets = {
+        market: replace(market, queues=replace(market.queues, since=since))
+        for market in {regime.market for regime in regimes}
+        if market.queues and since
+    }
+    return [regime._replace(market=markets.get(regime.market, regime.market)) for regime in regimes]
 
 
 def _at_home(regimes: Sequence[Regime], times: Sequence[float], share: float | None) -> list[Followed] | None:
@@ -82,26 +94,24 @@ def _among(
     sent, ties = routing.expected.tasks[own].sum(axis=1), (routing.split[own], routing.stay[station])
     refused = float(sent @ routing.expected.refused[routes.server[own]] / (sent.sum() or 1.0))
     around = Surroundings(plan.stretch, plan.downlink_stretch, plan.stretch, refused=refused)
-    leaving: list[Floats | None] = [None] * len(regimes)
+    played: dict[int, Followed] = {}
 
     def play(number: int, market: Market) -> Floats:
         responder, programs = Responder(market), market.popularity.size
         drawn = responder.histories
         cost = _needed(drawn, places, *ties)
-        gone = (responder.seen(cost, around)[0] >= cost) & np.isfinite(
-            drawn.upload_time + drawn.download_time
-        )
-        cycles, tasks = drawn.workload[gone], np.bincount(drawn.program, minlength=programs).clip(1)
+        (theta, wait), counted = responder.seen(cost, around), drawn.time >= responder.since
+        gone = (theta >= cost) & counted & np.isfinite(drawn.upload_time + drawn.download_time)
+        cycles, tasks = drawn.workload[gone], np.bincount(drawn.program, counted, programs).clip(1)
         stretched = (around.stretch - 1) * drawn.band_time[gone]
         stretched += (around.downlink_stretch - 1) * drawn.download_time[gone]
         terms = None, cycles, drawn.bits[gone], drawn.theta[gone] * cycles - stretched
-        leaving[number] = np.array(
-            [np.bincount(drawn.program[gone], each, programs) / tasks for each in terms]
-        )
+        leaving = np.array([np.bincount(drawn.program[gone], each, programs) / tasks for each in terms])
+        played[number] = Followed(market, leaving, wait)
         return responder.left
 
     phases = follow([regime.market for regime in regimes], times, play)
-    return list(map(Followed, phases, leaving)) if phases else None
+    return [played.get(i, Followed(market)) for i, market in enumerate(phases)] if phases else None
 
 
 def _places(setup: Setup) -> list[Outlets]:
@@ -113,18 +123,18 @@ def _places(setup: Setup) -> list[Outlets]:
     return [Outlets(asked[leads], delay, per_bit) for leads, delay, per_bit in zip(*lanes, strict=True)]
 
 
-@lru_cache(maxsize=1)
-def _stations(setup: Setup) -> tuple[list[float], list[list[Followed] | None]]:
+@lru_cache(maxsize=2)
+def _stations(setup: Setup, since: float) -> tuple[list[float], list[list[Followed] | None]]:
     """Returns the start of each phase between events, and for each station a list with its state in each
     phase. A station has None if its devices' backlogs are not carried from phase to phase."""
     scenario, model, routing = setup.scenario, setup.model, setup.routing
     starts = sorted({0.0, *(change.at for change in scenario.changes if change.at < scenario.duration)})
     predictable = model.policy.follows_plan or (model.policy.share is not None and not routing)
-    if not (model.device_queues and predictable and starts[1:]):
+    if not (model.device_queues and predictable and (starts[1:] or since)):
         return starts, [None] * len(setup.markets)
     times, places = [*starts, scenario.duration], _places(setup) if routing else []
     known: dict[object, list[Followed] | None] = {}
-    phases = [regimes_at(setup, start) for start in starts]
+    phases = [counted_from(regimes_at(setup, start), since) for start in starts]
     if not routing and (rule := eviction_of(model)):
         phases = [with_misses(setup, regimes, rule)[0] for regimes in phases]
     stations = []
@@ -138,14 +148,15 @@ def _stations(setup: Setup) -> tuple[list[float], list[list[Followed] | None]]:
     return starts, stations
 
 
-def followed_at(setup: Setup, time: float) -> list[Followed]:
+def followed_at(setup: Setup, time: float, since: float) -> list[Followed]:
     """Returns each station's state in the phase between events that includes this time. If a station's
-    devices carry no backlog from phase to phase, its market is the one that `regimes_at` gives."""
-    starts, stations = _stations(setup)
+    devices carry no backlog from phase to phase, its market is the one that `regimes_at` gives. Tasks
+    count from the time `since`."""
+    starts, stations = _stations(setup, since)
     number = int(np.searchsorted(starts, time, "right")) - 1
     return [
         phases[number] if phases else Followed(regime.market)
-        for phases, regime in zip(stations, regimes_at(setup, time), strict=True)
+        for phases, regime in zip(stations, counted_from(regimes_at(setup, time), since), strict=True)
     ]
 
 
@@ -160,6 +171,7 @@ def with_backlogs(setup: Setup, flows: Flows, stations: Sequence[Followed]) -> F
         return flows
     first, saving = destinations_of(setup.scenario).first, flows.saving.copy()
     sums = np.array([flows.tasks, flows.cycles, flows.bits])
+    waits = np.nan * saving if flows.device_wait is None else flows.device_wait.copy()
     for station, (followed, places) in enumerate(zip(stations, _places(setup), strict=True)):
         if (leaving := followed.leaving) is None:
             continue
@@ -169,5 +181,5 @@ def with_backlogs(setup: Setup, flows: Flows, stations: Sequence[Followed]) -> F
         cost = asked + seconds / np.where(leaving[1] > 0, leaving[1], 1.0)
         weights = np.where(own.any(axis=1, keepdims=True), own, cost == cost.min(axis=0))
         own[:] = weights * ratio(totals[:3], weights.sum(axis=1), 0.0)[:, None]
-        saving[station] = totals[3]
-    return replace(flows, tasks=sums[0], cycles=sums[1], bits=sums[2], saving=saving, device_wait=None)
+        saving[station], waits[station] = totals[3], followed.wait
+    return replace(flows, tasks=sums[0], cycles=sums[1], bits=sums[2], saving=saving, device_wait=waits)

@@ -38,7 +38,7 @@ def device_wait(flows: Forecast, doubts: Doubts, station: int) -> DeviceWait:
         # Each device is a queue of its own, so unequal ones do no harm.
         reason = doubts.dependence(apart=[model.unequal_devices, model.slots])
         return _all_local(flows.setup.scenario, station, market, reason)
-    if flows.device_wait is not None:
+    if flows.device_wait is not None and not np.isnan(flows.device_wait[station]).any():
         in_buffer = cell.queued.buffer_wait if model.slots else 0.0
         return DeviceWait(np.maximum(flows.device_wait[station] - in_buffer, 0.0), approximation(_SAMPLED))
     return DeviceWait(cell.queued.device_wait, cell.queued.device_label(Conditions(shares > 0)))

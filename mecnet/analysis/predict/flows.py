@@ -12,7 +12,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from mecnet.analysis.predict.backlogs import Followed, followed_at, with_backlogs
+from mecnet.analysis.predict.backlogs import Followed, counted_from, followed_at, with_backlogs
 from mecnet.analysis.predict.cells import Cell
 from mecnet.arrays import Bools, Floats, Ints
 from mecnet.control.cold_starts import with_misses
@@ -62,7 +62,7 @@ class Forecast:
     paid: Floats
     """The share of the admitted cycles that is not dropped, where theory gives it."""
     device_wait: Floats | None = None
-    """By station, the mean wait in devices' queues, or None unless the network's equilibrium gives it."""
+    """By station, the mean wait in devices' queues, if a network's theory gives it, or NaN or None."""
     doubt: str | None = None
     """A reason why `share` is not exact, other than the reasons that the model's mechanisms give, or None."""
     measured: bool = False
@@ -278,7 +278,7 @@ def _routed(setup: Setup, regimes: Sequence[Regime], flows: Flows, phase: Flows 
         bits=ratio(flows.bits, flows.tasks, 0.0),
         saving=ratio(flows.saving, flows.generated, 0.0),
         paid=np.ones(share.shape),
-        device_wait=None if phase else flows.device_wait,
+        device_wait=flows.device_wait,
         doubt=next((reason for reason, holds in reasons.items() if holds), None),
     )
 
@@ -312,19 +312,24 @@ def why_no_formula(setup: Setup, start: float | None = None) -> str | None:
     return None
 
 
-def forecast(setup: Setup, start: float | None = None, seen: Floats | None = None) -> Forecast:
+def forecast(
+    setup: Setup, start: float | None = None, seen: Floats | None = None, since: float = 0.0
+) -> Forecast:
     """Predicts the share of each station's tasks that goes to each place, under the opening settings, or
     after all events up to and including `start`.
 
     Where there is no formula, `seen` must give the measured share that was offloaded, by station and program.
+    Devices' queues start empty, so shares and means depend on `since`, the time from which tasks count.
     """
+    if start is None and since and setup.routing and not setup.scenario.changes:
+        start = 0.0  # A network's equilibrium counts all tasks, so its devices are followed as in a phase.
     if start is None:
         regimes = [Regime(0.0, market, plan) for market, plan in zip(setup.markets, setup.plans, strict=True)]
-        return _forecast(setup, None, seen, regimes, [])
+        return _forecast(setup, None, seen, counted_from(regimes, since), [])
     regimes = regimes_at(setup, start)
     if why_no_formula(setup, start):
-        return _forecast(setup, start, seen, regimes, [])
-    stations = followed_at(setup, start)
+        return _forecast(setup, start, seen, counted_from(regimes, since), [])
+    stations = followed_at(setup, start, since)
     regimes = [regime._replace(market=each.market) for regime, each in zip(regimes, stations, strict=True)]
     return _forecast(setup, start, seen, regimes, stations)
 
@@ -339,6 +344,6 @@ def _forecast(
         return replace(_at_home(setup, regimes, seen), missing=reason)
     expected = setup.routing.expected
     assert expected is not None
-    phase = with_backlogs(setup, expected, stations)
     changed = start is not None and any(change.at <= start for change in setup.scenario.changes)
+    phase = with_backlogs(setup, replace(expected, device_wait=None) if changed else expected, stations)
     return _routed(setup, regimes, expected, phase if changed or phase is not expected else None)

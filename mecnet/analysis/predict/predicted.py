@@ -34,6 +34,7 @@ class Predictions:
     NaN where theory gives no value."""
 
     flows: Forecast
+    """The flows behind totals such as profit. Unlike the other predictions, they include the warm-up."""
     sent: Floats
     """The expected number of tasks that a station's devices offload, to any place."""
     offload: Floats

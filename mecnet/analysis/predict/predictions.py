@@ -49,11 +49,11 @@ def _measured_shares(measured: Measurements, start: float | None) -> Floats:
     )
 
 
-def flows_of(measured: Measurements, start: float | None = None) -> Forecast:
+def flows_of(measured: Measurements, start: float | None = None, since: float = 0.0) -> Forecast:
     """Returns the share of each station's tasks that goes to each place: by formula if the policy has one,
-    and otherwise from the measured offloading."""
+    and otherwise from the measured offloading. Tasks count from the time `since`."""
     seen = _measured_shares(measured, start) if why_no_formula(measured.setup, start) else None
-    flows, runs = forecast(measured.setup, start, seen), measured.tally.runs
+    flows, runs = forecast(measured.setup, start, seen, since), measured.tally.runs
     if runs and measured.setup.model.arrivals.open and not flows.missing:
         return with_workloads(flows, runs.workloads)
     return flows
@@ -132,8 +132,14 @@ def _under_protocol(measured: Measurements, predictions: Predictions) -> Predict
 
 def predict_run(measured: Measurements, start: float | None = None) -> Predictions:
     """Predicts the whole run from its opening settings, or the phase between `start` and the next event. The
-    phase is taken to be in a steady state, except for the backlogs that busy devices carry into it."""
-    model, flows = measured.setup.model, flows_of(measured, start)
+    phase is taken to be in a steady state, except for the backlogs that busy devices carry into it.
+
+    Like the measured ones, the shares and means leave out the warm-up.
+    """
+    model, warmup = measured.setup.model, measured.setup.scenario.warmup
+    flows = whole = flows_of(measured, start)
+    if model.device_queues and (start or 0.0) < warmup:
+        flows = flows_of(measured, start, warmup)
     doubts, cells = Doubts(measured, flows, phase=start is not None), flows.cells
     stations, backhaul = flows.servers[: len(cells)], None
     workload = np.array([theory.workload for theory in stations])
@@ -176,7 +182,7 @@ def predict_run(measured: Measurements, start: float | None = None) -> Predictio
     blocking = 1 - ratio(flows.by_origin(flows.admitted).sum(axis=1), sent.sum(axis=1), 1.0)
     at_stations = (flows.server < len(cells)) * (1 - flows.refused)
     predictions = Predictions(
-        flows=flows,
+        flows=whole,
         sent=sent,
         offload=flows.by_origin(flows.share * at_stations[:, None]),
         served=flows.by_server(flows.admitted)[:-1],

@@ -140,5 +140,7 @@ class QueuedDevices:
     on_offer: Floats | None = None
     """By program, the chance that a task finds it installed, if the station installs programs at a miss. A
     task that misses runs on its device. None if tasks never miss."""
+    since: float = 0.0
+    """Tasks that arise before this time add to the backlogs, but are left out of shares and means."""
     inherits: bool = False
     """Whether `histories` covers one phase between events, and starts with the backlogs of earlier phases."""

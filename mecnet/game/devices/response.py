@@ -108,17 +108,18 @@ class Response:
 
 class Responder:
     """Works out what devices with queues offload at any thresholds of θ, from one fixed sample of their
-    tasks. Tasks that arise before `since` are not counted."""
+    tasks. Tasks that arise before `QueuedDevices.since` are not counted, unless there are no later ones."""
 
-    def __init__(self, market: Market, size: int | None = None, since: float = 0.0) -> None:
+    def __init__(self, market: Market, size: int | None = None) -> None:
         assert market.queues is not None and isinstance(market.process, Open)
-        self.market, self._devices, self._since = market, market.queues, since
+        self.market, self._devices = market, market.queues
         self._size, self._demand = size or market.queues.size, demand_of(market.priors)
         self.histories: Histories = market.queues.histories(
             market.popularity, market.process.rate, self._size
         )
         if market.queues.on_offer is not None:
             self.histories = self.histories.with_misses(market.queues.on_offer)
+        self.since = market.queues.since if (self.histories.time >= market.queues.since).any() else 0.0
         opening = market.process.rate == market.queues.rate
         self._finest = market.queues.finest if opening else min(market.queues.finest, 2 * market.queues.size)
         count, elsewhere = self.histories.gap.size, market.queues.elsewhere
@@ -151,7 +152,7 @@ class Responder:
         )
         factor = 4 ** math.ceil(math.log2(max(float(spread / (sent.sum() or 1.0)) / _PRECISION, 1.0)))
         size = min(self._size * factor, self._finest)
-        return Responder(self.market, size, self._since) if size > self._size else self
+        return Responder(self.market, size) if size > self._size else self
 
     def _run(self, threshold: Floats, tie: Floats, around: Surroundings, elsewhere: Floats) -> Floats:
         """Plays the sampled tasks through their devices' queues at these thresholds of θ. Returns the totals
@@ -171,7 +172,7 @@ class Responder:
             terms,
             (*map(float, around), float(self.market.cpu), float(slots.scatter if slots else 0.0)),
             self._devices.heed_backlog,
-            float(self._since),
+            float(self.since),
             sums,
             self._seen,
             self._sent,
@@ -228,7 +229,7 @@ class Responder:
         """For each program, the indices in `histories` of its tasks that arise from `since` on. They are
         shuffled, so that the first n of them come from many devices and can serve as a smaller sample."""
         drawn = self.histories
-        rows = np.flatnonzero(drawn.time >= self._since)
+        rows = np.flatnonzero(drawn.time >= self.since)
         rows = rows[np.argsort(drawn.program[rows] + drawn.draw[rows] * 64 % 1)]
         return np.split(rows, drawn.program[rows].searchsorted(np.arange(1, self._patience.size)))
 
