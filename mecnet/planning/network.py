@@ -21,7 +21,7 @@ from mecnet.game.theory.formulas import belief_named
 from mecnet.model.model import Model
 from mecnet.planning.best_plan import best_plan
 from mecnet.planning.evictions import Eviction, eviction_of
-from mecnet.planning.network_model import build_game, class_count, lanes_of
+from mecnet.planning.network_model import build_game, class_count, lanes_of, with_held
 from mecnet.planning.price_lists import held_shares, installation_times, price_list
 from mecnet.scenario.destinations import destinations_of
 from mecnet.scenario.model import Scenario
@@ -123,6 +123,8 @@ class _NetworkPlanner:
     def cells(self, markets: tuple[Market, ...], plans: Sequence[Plan]) -> CellStates:
         """Returns the cells' initial state, in which devices expect the stretches, δ and prices of these
         plans."""
+        if self._held is not None:
+            markets = with_held(self._scenario, markets, self._held)
         return cell_states(self._scenario, markets, plans, self._model.game.belief)
 
     def games(self, cells: CellStates) -> _Games:
@@ -286,6 +288,7 @@ def _with_cold_starts(
             plans = against_cloud(whole, games.coarse, cells, plans, model.cloud.price, price)
         return _Proposal(plans)
 
+    cells = replace(cells, stations=with_held(scenario, markets, held))
     lists, routing = _NetworkPlanner(scenario, held).settle(cells, propose)
     plans = map(_opening, markets, lists, (~np.isnan(plan.price) for plan in first))
     return tuple(plans), replace(routing, price_lists=lists)

@@ -1,6 +1,7 @@
 """Builds the game across stations from a scenario: its classes of similar tasks, their routes, and the
 servers."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, lru_cache, partial
 
@@ -137,6 +138,18 @@ def lanes_of(routes: Destinations, stretch: Floats | float = 1.0) -> Lanes:
         routes.server[route],
         np.where(lane < counts, 2 * routes.delay[route], np.inf),
         (stretch / routes.rate)[route],
+    )
+
+
+def with_held(scenario: Scenario, markets: Sequence[Market], held: Floats) -> tuple[Market, ...]:
+    """Returns the stations' markets with devices whose queues also get the tasks that miss their program.
+    `held` is the share of the time that each station caches each program. The cloud has them all."""
+    leads, known = lanes_of(destinations_of(scenario))[0], dict[object, Market]()
+    return tuple(
+        known.setdefault((market, hits.tobytes()), replace(market, queues=replace(market.queues, held=hits)))
+        if market.queues
+        else market
+        for market, hits in zip(markets, np.vstack([held, np.ones(held.shape[1])])[leads.T], strict=True)
     )
 
 

@@ -142,10 +142,11 @@ def test_tasks_that_find_their_device_idle_keep_their_theta_at_any_cost(cost):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("changes", [{}, events((60, RATE, 1.0))], ids=["steady", "a fall"])
-def test_tasks_that_miss_their_program_lengthen_the_backlog(changes):
+@pytest.mark.parametrize("places", [{}, {"cloud": {"cpu": 1e10, "price": 8e-6}}], ids=["alone", "a cloud"])
+def test_tasks_that_miss_their_program_lengthen_the_backlog(places, changes):
     programs = [{"name": "job", "workload": 1e9, "size": 1}, {"name": "big", "workload": 3e9, "size": 1}]
     cache = {"programs": programs, "station.storage": 1, "controller": {"kind": "lru", "on_miss": True}}
-    assert_profit_is_met(cache | changes | {"run.replications": 100})
+    assert_profit_is_met(cache | places | changes | {"run.replications": 100})
 
 
 def test_refused_tasks_lengthen_the_backlog_in_a_network():

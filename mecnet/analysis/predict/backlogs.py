@@ -20,8 +20,9 @@ from mecnet.game.network.routing import Flows
 from mecnet.game.numeric import ratio
 from mecnet.game.priors.prior import TIE
 from mecnet.model.setup import Setup
-from mecnet.planning.evictions import eviction_of
-from mecnet.planning.network_model import lanes_of
+from mecnet.planning.evictions import Eviction, eviction_of
+from mecnet.planning.network_model import lanes_of, with_held
+from mecnet.planning.price_lists import held_shares
 from mecnet.scenario.destinations import destinations_of
 
 
@@ -68,14 +69,14 @@ def _at_home(regimes: Sequence[Regime], times: Sequence[float], share: float | N
     return [Followed(market) for market in phases] if phases else None
 
 
-def _needed(drawn: Histories, places: Outlets, split: Floats, stay: Floats) -> Floats:
+def _needed(drawn: Histories, places: Outlets, held: Floats | None, split: Floats, stay: Floats) -> Floats:
     """Returns the θ that each task needs to leave its device, which is the cost per cycle of its cheapest
     place. That cost is moved slightly up or down, so that a θ equal to it leaves as often as the weights say.
     `split` has a row of `Routing.split` for each place, and `stay` is the station's `Routing.stay`."""
-    least = places.least_cost(drawn)
+    least = places.least_cost(drawn, held)
     weight, tied = np.zeros((2, least.size))
-    for place, weights in enumerate(split):
-        cheapest = Outlets(*(column[[place]] for column in places)).least_cost(drawn) <= least * (1 + TIE)
+    for weights, cost in zip(split, places.costs(drawn, held), strict=False):
+        cheapest = cost <= least * (1 + TIE)
         weight += cheapest * weights[drawn.program]
         tied += cheapest
     leaves = drawn.draw < ratio(weight, weight + stay[drawn.program], tied / (tied + 1))
@@ -99,7 +100,8 @@ def _among(
     def play(number: int, market: Market) -> Floats:
         responder, programs = Responder(market), market.popularity.size
         drawn = responder.histories
-        cost = _needed(drawn, places, *ties)
+        assert market.queues is not None
+        cost = _needed(drawn, places, market.queues.held, *ties)
         (theta, wait), counted = responder.seen(cost, around), drawn.time >= responder.since
         gone = (theta >= cost) & counted & np.isfinite(drawn.upload_time + drawn.download_time)
         cycles, tasks = drawn.workload[gone], np.bincount(drawn.program, counted, programs).clip(1)
@@ -123,6 +125,15 @@ def _places(setup: Setup) -> list[Outlets]:
     return [Outlets(asked[leads], delay, per_bit) for leads, delay, per_bit in zip(*lanes, strict=True)]
 
 
+def _missing(setup: Setup, regimes: Sequence[Regime], rule: type[Eviction]) -> list[Regime]:
+    """Returns each station's market and plan, with devices whose tasks may miss their program."""
+    if not setup.routing:
+        return with_misses(setup, regimes, rule)[0]
+    markets = [regime.market for regime in regimes]
+    held = with_held(setup.scenario, markets, held_shares(setup.scenario, markets, rule))
+    return [regime._replace(market=market) for regime, market in zip(regimes, held, strict=True)]
+
+
 @lru_cache(maxsize=2)
 def _stations(setup: Setup, since: float) -> tuple[list[float], list[list[Followed] | None]]:
     """Returns the start of each phase between events, and for each station a list with its state in each
@@ -135,8 +146,8 @@ def _stations(setup: Setup, since: float) -> tuple[list[float], list[list[Follow
     times, places = [*starts, scenario.duration], _places(setup) if routing else []
     known: dict[object, list[Followed] | None] = {}
     phases = [counted_from(regimes_at(setup, start), since) for start in starts]
-    if not routing and (rule := eviction_of(model)):
-        phases = [with_misses(setup, regimes, rule)[0] for regimes in phases]
+    if rule := eviction_of(model):
+        phases = [_missing(setup, regimes, rule) for regimes in phases]
     stations = []
     for station, regimes in enumerate(zip(*phases, strict=True)):
         if routing and routing.expected:

@@ -75,10 +75,10 @@ def queued_demand(market: Market, places: Outlets, around: Surroundings) -> Queu
     the priors, so it uses a large sample."""
     assert market.queues is not None
     responder = Responder(market, max(min(market.queues.finest // 4, _LARGEST), market.queues.size))
-    drawn = responder.histories
+    drawn, held = responder.histories, market.queues.held
     cost, counted = places.least_cost(drawn), drawn.time >= 0
     # A task whose θ is tied with its cost offloads, whatever the rounding.
-    least = cost * (1 - TIE)
+    least = (cost if held is None else places.least_cost(drawn, held)) * (1 - TIE)
     theta, wait = responder.seen(least, around)
     theta = np.where(np.isclose(theta, cost, rtol=TIE, atol=0), cost, theta)
     covered = np.isfinite(drawn.upload_time + drawn.download_time)
@@ -86,7 +86,7 @@ def queued_demand(market: Market, places: Outlets, around: Surroundings) -> Queu
     lost = ratio(
         lost + (around.downlink_stretch - 1) * np.where(covered, drawn.download_time, 0), drawn.workload, 0.0
     )
-    leaves = theta >= cost
+    leaves = theta >= least
     changed = np.count_nonzero(leaves != (drawn.theta - lost >= least))
     programs = market.popularity.size
     gained = np.where(covered & counted, drawn.theta - lost, 0.0) * drawn.workload
@@ -106,7 +106,12 @@ def queued_demand(market: Market, places: Outlets, around: Surroundings) -> Queu
             seen = theta if factor == 1 else responder.seen(least * factor, around)[0]
             return np.asarray(seen[offered] / cost[offered])
 
-        theta[offered] = cost[offered] * _break_even(gains, drawn.workload[offered])
+        moved = theta.copy()
+        moved[offered] = cost[offered] * _break_even(gains, drawn.workload[offered])
+        # After a miss a dearer place is the cheapest, so no θ may be moved past any place's cost.
+        for other in () if held is None else places.costs(drawn):
+            moved = np.where((moved >= other) == (theta >= other), moved, theta)
+        theta = moved
     columns = (
         theta + lost,
         drawn.upload_time,

@@ -1,7 +1,8 @@
 """The input of the theory of device queues: sampled devices, each with its tasks in order of arrival."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -97,15 +98,21 @@ class Outlets(NamedTuple):
     per_bit: Floats
     """By place, the transfer time of one bit, in seconds."""
 
-    def least_cost(self, histories: Histories) -> Floats:
-        """Returns what a cycle of each task costs at its cheapest place."""
-        cost = np.full(histories.gap.size, np.inf)
-        per_cycle = ratio(np.ones(cost.size), histories.workload, 0.0)
-        for asked, delay, per_bit in zip(*self, strict=True):
+    def costs(self, histories: Histories, held: Floats | None = None) -> Iterator[Floats]:
+        """Yields, for each place, what a cycle of each task costs there. With `held`, as in `QueuedDevices`,
+        the cost is infinite for the tasks that miss their program."""
+        program, per_cycle = histories.program, ratio(np.ones(histories.gap.size), histories.workload, 0.0)
+        for place, (asked, delay, per_bit) in enumerate(zip(*self, strict=True)):
+            cost = np.full(program.size, np.inf)
             if np.isfinite(delay):
-                transfer = (delay + per_bit * histories.bits) * per_cycle
-                np.minimum(cost, asked[histories.program] + transfer, out=cost)
-        return cost
+                cost = asked[program] + (delay + per_bit * histories.bits) * per_cycle
+            if held is not None:
+                cost[np.random.default_rng(place).random(program.size) >= held[place, program]] = np.inf
+            yield cost
+
+    def least_cost(self, histories: Histories, held: Floats | None = None) -> Floats:
+        """Returns what a cycle of each task costs at its cheapest place."""
+        return reduce(np.minimum, self.costs(histories, held))
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,6 +147,9 @@ class QueuedDevices:
     on_offer: Floats | None = None
     """By program, the chance that a task finds it installed, if the station installs programs at a miss. A
     task that misses runs on its device. None if tasks never miss."""
+    held: Floats | None = None
+    """A network's form of `on_offer`, with a row for each of the devices' `Outlets`. A task that misses at
+    one place may still go to another."""
     since: float = 0.0
     """Tasks that arise before this time add to the backlogs, but are left out of shares and means."""
     inherits: bool = False
