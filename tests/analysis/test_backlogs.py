@@ -11,6 +11,7 @@ from mecnet.game.devices.histories import Outlets
 from mecnet.game.devices.response import Surroundings
 from mecnet.opening.stations import make_setup
 from mecnet.planning.markets import build_markets
+from tests.game.test_device_queues import BAND, CLOUD
 from tests.generated.claims import error_of
 from tests.support import summary_of, write
 
@@ -78,10 +79,21 @@ def assert_profit_is_met(overrides):
         events((30, RATE, 0.0), (50, RATE, 2.0)),
         events((60, RATE, 1.0), (60.00001, UP, False), (60.00002, UP, True)),
         events((60, RATE, 1.0)) | {"network": {"grid": 2, "spacing": 300, "reach": 1}},
-        events((50, RATE, 3.0)) | {RATE: 0.3, "cloud": {"cpu": 1e10, "price": 8e-10, "latency": 0.05}},
+        events((50, RATE, 3.0)) | {RATE: 0.3} | CLOUD,
+        events((50, RATE, 3.0)) | {RATE: 0.6, "protocol.admission": 1} | CLOUD,
+        events((50, RATE, 1.5)) | {RATE: 0.3, COUNT: 10} | BAND | CLOUD,
         events((30_000, RATE, 1.2)) | {"arrivals.duration": 50_000, "run.replications": 5},
     ],
-    ids=["a fall", "a pause", "phases without tasks", "neighbours", "a cloud", "shortened histories"],
+    ids=[
+        "a fall",
+        "a pause",
+        "phases without tasks",
+        "neighbours",
+        "a cloud",
+        "refusals",
+        "a shared band",
+        "shortened histories",
+    ],
 )
 def test_the_planned_profit_is_met_across_events(overrides):
     assert_profit_is_met(overrides)

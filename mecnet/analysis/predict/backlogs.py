@@ -14,16 +14,22 @@ from mecnet.game.band import Stretch
 from mecnet.game.devices.histories import Histories, Outlets
 from mecnet.game.devices.phases import follow
 from mecnet.game.devices.response import Responder, Surroundings
-from mecnet.game.devices.surroundings import Feedback
-from mecnet.game.market import Market
-from mecnet.game.network.routing import Flows
+from mecnet.game.devices.surroundings import Feedback, link_stretch
+from mecnet.game.fixed_point import Attempt, fixed_point, mismatch
+from mecnet.game.market import Market, Open
+from mecnet.game.network.routing import Flows, Served
+from mecnet.game.network.served import refused
 from mecnet.game.numeric import ratio
 from mecnet.game.priors.prior import TIE
+from mecnet.game.transient.samples import TaskSample, Uploads
 from mecnet.model.setup import Setup
 from mecnet.planning.evictions import Eviction, eviction_of
 from mecnet.planning.network_model import lanes_of, with_held
 from mecnet.planning.price_lists import held_shares
 from mecnet.scenario.destinations import destinations_of
+
+# The relative error at which the search for a network's stretches and refusals stops, and its most passes.
+_AGREED, _PASSES = 5e-3, 12
 
 
 class Followed(NamedTuple):
@@ -36,6 +42,10 @@ class Followed(NamedTuple):
     divided by the number of tasks that arise. It has those four rows, and a column for each program."""
     wait: Floats | None = None
     """In a network, each program's mean wait in the devices' queues."""
+    upload: Floats | None = None
+    """In a network, the mean seconds that each program's offloaded tasks take to upload."""
+    stretch: float | None = None
+    """In a network, the stretch of the uplink that the offloaded tasks cause."""
 
 
 def counted_from(regimes: Sequence[Regime], since: float) -> list[Regime]:
@@ -84,22 +94,25 @@ def _needed(drawn: Histories, places: Outlets, held: Floats | None, split: Float
 
 
 def _among(
-    setup: Setup, station: int, regimes: Sequence[Regime], times: Sequence[float], places: Outlets
+    setup: Setup,
+    station: int,
+    regimes: Sequence[Regime],
+    times: Sequence[float],
+    places: Outlets,
+    met: Floats,
 ) -> list[Followed] | None:
     """Carries the backlogs of a station's devices through the phases between events, in a network where each
-    task chooses among `places`. The stretch of the band and the share of refusals stay as they are under the
-    opening settings. Returns None if the devices carry no backlog that matters."""
+    task chooses among `places`. `met` has a row for each phase, as `_met` describes. Returns None if the
+    devices carry no backlog that matters."""
     routing, routes, plan = setup.routing, destinations_of(setup.scenario), opening_prices(setup)[station]
-    assert routing is not None and routing.expected is not None
-    own = slice(*routes.first[station : station + 2])
-    sent, ties = routing.expected.tasks[own].sum(axis=1), (routing.split[own], routing.stay[station])
-    refused = float(sent @ routing.expected.refused[routes.server[own]] / (sent.sum() or 1.0))
-    around = Surroundings(plan.stretch, plan.downlink_stretch, plan.stretch, refused=refused)
+    assert routing is not None
+    ties = routing.split[slice(*routes.first[station : station + 2])], routing.stay[station]
     played: dict[int, Followed] = {}
 
     def play(number: int, market: Market) -> Floats:
         responder, programs = Responder(market), market.popularity.size
-        drawn = responder.histories
+        drawn, (stretch, refusals) = responder.histories, met[number].tolist()
+        around = Surroundings(plan.stretch, plan.downlink_stretch, stretch, refused=1 - 1 / refusals)
         assert market.queues is not None
         cost = _needed(drawn, places, market.queues.held, *ties)
         (theta, wait), counted = responder.seen(cost, around), drawn.time >= responder.since
@@ -109,7 +122,12 @@ def _among(
         stretched += (around.downlink_stretch - 1) * drawn.download_time[gone]
         terms = None, cycles, drawn.bits[gone], drawn.theta[gone] * cycles - stretched
         leaving = np.array([np.bincount(drawn.program[gone], each, programs) / tasks for each in terms])
-        played[number] = Followed(market, leaving, wait)
+        band, upload = (
+            ratio(np.bincount(drawn.program[gone], each[gone], programs) / tasks, leaving[0], 0.0)
+            for each in (drawn.band_time, drawn.upload_time)
+        )
+        caused = link_stretch(market, 0, band, leaving[0] / refusals) if market.uplink else stretch
+        played[number] = Followed(market, leaving, wait, upload + (caused - 1) * band, caused)
         return responder.left
 
     phases = follow([regime.market for regime in regimes], times, play)
@@ -123,6 +141,52 @@ def _places(setup: Setup) -> list[Outlets]:
     asked = np.array([*(plan.threshold for plan in opening_prices(setup)), cloud])
     lanes = (each.T for each in lanes_of(destinations_of(setup.scenario), setup.routing.stretch))
     return [Outlets(asked[leads], delay, per_bit) for leads, delay, per_bit in zip(*lanes, strict=True)]
+
+
+def _met(setup: Setup, tasks: Floats, full: Floats, stretches: Sequence[float]) -> Floats:
+    """Returns a row for each station, with what its devices' offloaded tasks meet: the real stretch of the
+    uplink, and 1/(1 - the share refused). `tasks` is by route, and `full` is the share that each server
+    refuses."""
+    routes = destinations_of(setup.scenario)
+    sent = tasks.sum(axis=1)
+    turned = sent * full[routes.server[: sent.size]]
+    share = ratio(np.add.reduceat(turned, routes.first[:-1]), np.add.reduceat(sent, routes.first[:-1]), 0.0)
+    return np.column_stack([stretches, 1 / (1 - share).clip(1e-3)])
+
+
+def _in_network(
+    setup: Setup, flows: Flows, phases: Sequence[Sequence[Regime]], times: Sequence[float]
+) -> list[list[Followed] | None]:
+    """Carries the backlogs of a network's devices through the phases between events. The backlogs, the
+    uplinks' real stretches and the refusals depend on each other, so it searches for their fixed point."""
+    places, stretches = _places(setup), [plan.stretch for plan in opening_prices(setup)]
+
+    def attempt(met: Floats) -> Attempt[list[list[Followed] | None]]:
+        stations = [
+            _among(setup, station, regimes, times, places[station], met[:, station])
+            for station, regimes in enumerate(zip(*phases, strict=True))
+        ]
+        caused, followed = met.copy(), [bool(each) for each in stations]
+        for number, regimes in enumerate(phases if any(followed) else ()):
+            now = _in_phase(stations, number, regimes)
+            phase, full = with_backlogs(setup, flows, now), 0 * flows.refused
+            if setup.model.admission:
+                full[:-1] = list(map(refused, served_in(setup, phase, now)[: len(now)]))
+            real = [each.stretch or usual for each, usual in zip(now, stretches, strict=True)]
+            caused[number, followed] = _met(setup, phase.tasks, full, real)[followed]
+        return Attempt(caused, mismatch(met, caused), stations)
+
+    opening = np.array([_met(setup, flows.tasks, flows.refused, stretches)] * len(phases))
+    return fixed_point(attempt, opening, _AGREED, _PASSES).result
+
+
+def _in_phase(
+    stations: Sequence[list[Followed] | None], number: int, regimes: Sequence[Regime]
+) -> list[Followed]:
+    return [
+        phases[number] if phases else Followed(regime.market)
+        for phases, regime in zip(stations, regimes, strict=True)
+    ]
 
 
 def _missing(setup: Setup, regimes: Sequence[Regime], rule: type[Eviction]) -> list[Regime]:
@@ -143,16 +207,15 @@ def _stations(setup: Setup, since: float) -> tuple[list[float], list[list[Follow
     predictable = model.policy.follows_plan or (model.policy.share is not None and not routing)
     if not (model.device_queues and predictable and (starts[1:] or since)):
         return starts, [None] * len(setup.markets)
-    times, places = [*starts, scenario.duration], _places(setup) if routing else []
+    times = [*starts, scenario.duration]
     known: dict[object, list[Followed] | None] = {}
     phases = [counted_from(regimes_at(setup, start), since) for start in starts]
     if rule := eviction_of(model):
         phases = [_missing(setup, regimes, rule) for regimes in phases]
+    if routing and routing.expected:
+        return starts, _in_network(setup, routing.expected, phases, times)
     stations = []
-    for station, regimes in enumerate(zip(*phases, strict=True)):
-        if routing and routing.expected:
-            stations.append(_among(setup, station, regimes, times, places[station]))
-            continue
+    for regimes in zip(*phases, strict=True):
         if (key := tuple((each.market, each.plan, each.up) for each in regimes)) not in known:
             known[key] = _at_home(regimes, times, model.policy.share)
         stations.append(known[key])
@@ -165,10 +228,7 @@ def followed_at(setup: Setup, time: float, since: float) -> list[Followed]:
     count from the time `since`."""
     starts, stations = _stations(setup, since)
     number = int(np.searchsorted(starts, time, "right")) - 1
-    return [
-        phases[number] if phases else Followed(regime.market)
-        for phases, regime in zip(stations, counted_from(regimes_at(setup, time), since), strict=True)
-    ]
+    return _in_phase(stations, number, counted_from(regimes_at(setup, time), since))
 
 
 def with_backlogs(setup: Setup, flows: Flows, stations: Sequence[Followed]) -> Flows:
@@ -194,3 +254,47 @@ def with_backlogs(setup: Setup, flows: Flows, stations: Sequence[Followed]) -> F
         own[:] = weights * ratio(totals[:3], weights.sum(axis=1), 0.0)[:, None]
         saving[station], waits[station] = totals[3], followed.wait
     return replace(flows, tasks=sums[0], cycles=sums[1], bits=sums[2], saving=saving, device_wait=waits)
+
+
+def demand_in(market: Market) -> Floats:
+    """Returns each program's expected number of tasks in a whole run of an open stream."""
+    assert isinstance(market.process, Open)
+    return market.devices * market.process.rate * market.process.duration * market.popularity
+
+
+def _under_demand(market: Market, tasks: Floats, before: Floats, cpu: float) -> Market:
+    """Returns a server's market in an open stream after an event has changed the demand or the CPU.
+
+    `before` and `tasks` have each program's tasks at the server before and after the event. The arrival rate
+    is scaled by the ratio of their totals, the popularities follow `tasks`, and the CPU speed becomes `cpu`.
+    """
+    process = market.process
+    assert isinstance(process, Open)
+    process = replace(process, rate=process.rate * float(tasks.sum() / (before.sum() or 1.0)))
+    popularity = tasks / tasks.sum() if tasks.any() else market.popularity
+    return replace(market, cpu=cpu, process=process, popularity=popularity)
+
+
+def served_in(setup: Setup, flows: Flows, stations: Sequence[Followed]) -> tuple[Served, ...]:
+    """Returns the tasks that each of a network's servers is sent in one phase between events, as a market of
+    its own. `flows` is what `with_backlogs` gives for these `stations`."""
+    assert setup.routing is not None and setup.routing.expected is not None
+    routes, markets = destinations_of(setup.scenario), [each.market for each in stations]
+    used = slice(routes.first[-1])
+    tasks = flows.tasks * ratio(np.array(list(map(demand_in, markets))), flows.generated, 0.0)[routes.origin]
+    # A task holds its admission slot on the way to the CPU, and busy devices also send their slow uploads.
+    way = np.array([np.nan * tasks[0] if each.upload is None else each.upload for each in stations])
+    inputs = setup.scenario.catalogue.moments[0][1]
+    way = way[routes.origin] + routes.delay[used, None] + inputs / routes.rate[used, None]
+    known = np.where(np.isfinite(way), tasks, 0.0)
+    sums = np.zeros((len(markets) + 1, 4, tasks.shape[1]))
+    terms = tasks, setup.routing.expected.tasks, known, known * np.nan_to_num(way)
+    np.add.at(sums, routes.server[used], np.stack(terms, axis=1))
+    speeds, served = [*(market.cpu for market in markets), flows.served[-1].market.cpu], []
+    for server, (now, before, timed, seconds), cpu in zip(flows.served, sums, speeds, strict=False):
+        market = _under_demand(server.market, now, before, cpu)
+        if market.admission is not None and timed.any():
+            sample = TaskSample(np.zeros(1), np.array([seconds.sum() / timed.sum()]), np.ones(1))
+            market = replace(market, uploads=Uploads(([sample] * now.size).__getitem__))
+        served.append(server._replace(market=market))
+    return tuple(served)

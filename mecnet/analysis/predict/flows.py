@@ -12,15 +12,22 @@ from itertools import pairwise
 
 import numpy as np
 
-from mecnet.analysis.predict.backlogs import Followed, counted_from, followed_at, with_backlogs
+from mecnet.analysis.predict.backlogs import (
+    Followed,
+    counted_from,
+    demand_in,
+    followed_at,
+    served_in,
+    with_backlogs,
+)
 from mecnet.analysis.predict.cells import Cell
 from mecnet.arrays import Bools, Floats, Ints
 from mecnet.control.cold_starts import with_misses
 from mecnet.control.demand import coverage
 from mecnet.control.regimes import Regime, regimes_at
-from mecnet.game.market import Market, Open, Piloted
+from mecnet.game.market import Market, Piloted
 from mecnet.game.network.bands import by_gain
-from mecnet.game.network.routing import Flows, Served
+from mecnet.game.network.routing import Flows
 from mecnet.game.numeric import ratio
 from mecnet.game.priors.families import IRRELEVANT
 from mecnet.game.theory.delays import Prediction, predict
@@ -222,24 +229,6 @@ def _by_gain(setup: Setup, regimes: Sequence[Regime]) -> list[Market]:
     ]
 
 
-def _demand(market: Market) -> Floats:
-    assert isinstance(market.process, Open)
-    return market.devices * market.process.rate * market.process.duration * market.popularity
-
-
-def _under_demand(served: Served, tasks: Floats, before: Floats, cpu: float) -> Served:
-    """Returns a server's market in an open stream after an event has changed the demand or the CPU.
-
-    `before` and `tasks` have each program's tasks at the server before and after the event. The arrival rate
-    is scaled by the ratio of their totals, the popularities follow `tasks`, and the CPU speed becomes `cpu`.
-    """
-    market, process = served.market, served.market.process
-    assert isinstance(process, Open)
-    process = replace(process, rate=process.rate * float(tasks.sum() / (before.sum() or 1.0)))
-    popularity = tasks / tasks.sum() if tasks.any() else market.popularity
-    return served._replace(market=replace(market, cpu=cpu, process=process, popularity=popularity))
-
-
 def _routed(setup: Setup, regimes: Sequence[Regime], flows: Flows, phase: Flows | None) -> Forecast:
     """Turns `flows`, the tasks that each station sends to each place at the network's equilibrium, into a
     `Forecast`.
@@ -250,15 +239,10 @@ def _routed(setup: Setup, regimes: Sequence[Regime], flows: Flows, phase: Flows 
     """
     routes, model = destinations_of(setup.scenario), setup.model
     origin, server, generated = routes.origin, routes.server[: routes.first[-1]], flows.generated
-    usual, flows = flows.tasks, phase or flows
+    flows = phase or flows
     share, served = ratio(flows.tasks, generated[origin], 0.0), flows.served
     if phase:
-        generated = np.array([_demand(regime.market) for regime in regimes])
-        now, before = np.zeros((2, len(regimes) + 1, share.shape[1]))
-        np.add.at(now, server, share * generated[origin])
-        np.add.at(before, server, usual)
-        speeds = [*(regime.market.cpu for regime in regimes), served[-1].market.cpu]
-        served = tuple(map(_under_demand, served, now, before, speeds))
+        generated = np.array([demand_in(regime.market) for regime in regimes])
     markets = _by_gain(setup, regimes) if model.policy.follows_plan else [each.market for each in regimes]
     leaving = np.add.reduceat(share, routes.first[:-1]).clip(0, 1)
     reasons = {
@@ -306,7 +290,7 @@ def why_no_formula(setup: Setup, start: float | None = None) -> str | None:
     if start is not None and changes:
         if not model.arrivals.open or any(change.what in ("price", "up") for change in changes):
             return "the flows between places are not known after this event"
-        demand = np.array([_demand(regime.market) for regime in regimes_at(setup, start)])
+        demand = np.array([demand_in(regime.market) for regime in regimes_at(setup, start)])
         if demand[routing.expected.generated == 0].any():
             return "an event brings tasks that the flows between places were not worked out for"
     return None
@@ -346,4 +330,6 @@ def _forecast(
     assert expected is not None
     changed = start is not None and any(change.at <= start for change in setup.scenario.changes)
     phase = with_backlogs(setup, replace(expected, device_wait=None) if changed else expected, stations)
-    return _routed(setup, regimes, expected, phase if changed or phase is not expected else None)
+    if phase is expected:
+        return _routed(setup, regimes, expected, None)
+    return _routed(setup, regimes, expected, replace(phase, served=served_in(setup, phase, stations)))

@@ -10,7 +10,7 @@ from mecnet.arrays import Floats
 from mecnet.game.band import Stretch, link_queue, mean_stretch, transfer_waits
 from mecnet.game.devices.response import Responder, Response, Surroundings
 from mecnet.game.fixed_point import Attempt, fixed_point, mismatch
-from mecnet.game.market import Open
+from mecnet.game.market import Market, Open
 from mecnet.game.theory.chains import poisson
 from mecnet.game.theory.queues import Queue
 from mecnet.speedup import Speedup
@@ -22,6 +22,14 @@ _RECALLED = 8
 _MISLED = 0.03
 # The factor that stands for the slowdown of a queue with no steady state.
 _OVERLOADED = 1e3
+
+
+def link_stretch(market: Market, link: int, alone: Floats, sent: Floats) -> float:
+    """Returns the stretch of a shared uplink (`link` 0) or downlink (1), when the share `sent` of each
+    program's tasks crosses it, and each would take `alone` seconds on an idle link."""
+    queue, slots = link_queue(market, alone), market.uploads.slots if market.uploads and link == 0 else None
+    waits = transfer_waits(queue, sent, one_transmitter=link == 0, slots=slots)
+    return min(mean_stretch(queue, sent, waits), _OVERLOADED)
 
 
 class Feedback:
@@ -68,10 +76,7 @@ class Feedback:
         sent = response.offload * (1 - response.surroundings.refused)
         for link, sharing in enumerate((market.uplink, market.downlink)):
             if sharing:
-                queue = link_queue(market, response.transfers[link])
-                slots = market.uploads.slots if market.uploads and link == 0 else None
-                waits = transfer_waits(queue, sent, one_transmitter=link == 0, slots=slots)
-                factors[link] = min(mean_stretch(queue, sent, waits), _OVERLOADED)
+                factors[link] = link_stretch(market, link, response.transfers[link], sent)
         if self._channels and not market.uplink and (tasks := float(market.popularity @ sent)):
             alone = float(market.popularity * sent @ response.transfers[0]) / tasks
             load = (market.devices - 1) * market.process.rate * tasks * alone
