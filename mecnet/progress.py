@@ -27,7 +27,7 @@ def silent(stage: str, done: float, total: float) -> None:
     """The default progress callback, which does nothing."""
 
 
-class Stage:
+class OpenStage:
     """A piece of work that has begun. `total` is None if its length is unknown."""
 
     def __init__(
@@ -72,13 +72,13 @@ class Stage:
         return left if steady and not stalled and left > 0 else None
 
 
-_watch: ContextVar[tuple[list[Stage], Callable[[], float]]] = ContextVar("watch")
+_watch: ContextVar[tuple[list[OpenStage], Callable[[], float]]] = ContextVar("watch")
 
 
 @contextmanager
-def watching(clock: Callable[[], float] = time.monotonic) -> Iterator[list[Stage]]:
+def watching(clock: Callable[[], float] = time.monotonic) -> Iterator[list[OpenStage]]:
     """Yields a list that always holds this thread's open stages, the outermost first."""
-    stages: list[Stage] = []
+    stages: list[OpenStage] = []
     token = _watch.set((stages, clock))
     try:
         yield stages
@@ -89,7 +89,7 @@ def watching(clock: Callable[[], float] = time.monotonic) -> Iterator[list[Stage
 @contextmanager
 def stage(
     name: str, total: float | None = None, callback: Progress = silent, *, once: bool = False
-) -> Iterator[Stage]:
+) -> Iterator[OpenStage]:
     """Marks a block, or as a decorator a function, as a stage of the work.
 
     Args:
@@ -99,7 +99,7 @@ def stage(
         once: The work will not recur, like compiling, so it says nothing of the pace of the stages around it.
     """
     stages, clock = _watch.get(([], time.monotonic))
-    stages.append(opened := Stage(name, total, callback, clock, once))
+    stages.append(opened := OpenStage(name, total, callback, clock, once))
     try:
         opened.reach(0)
         yield opened

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 
-from mecnet.progress import Stage, watching
+from mecnet.progress import OpenStage, watching
 from mecnet.progress import stage as open_stage
 
 _TICK = 0.2
@@ -27,17 +27,17 @@ def _span(seconds: float) -> str:
     return f"{seconds / 60:.{int(seconds < 597)}f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
 
 
-def _position(stage: Stage) -> str:
+def _position(stage: OpenStage) -> str:
     if not stage.total:
         return f"{stage.name}, step {stage.done + 1:,.0f}" if stage.done else stage.name
     return f"{stage.name} {min(int(100 * stage.done / stage.total), 99)}%"
 
 
-def _shown(stages: Sequence[Stage]) -> list[Stage]:
+def _shown(stages: Sequence[OpenStage]) -> list[OpenStage]:
     return [stage for depth, stage in enumerate(stages) if not depth or stage.elapsed >= _BRIEF]
 
 
-def describe(stages: Sequence[Stage]) -> str:
+def describe(stages: Sequence[OpenStage]) -> str:
     """Returns a line such as "Sweeping 30% (12 s so far, about 28 s left) > Emulating 50%"."""
     parts, paused = list[str](), any(stage.once for stage in stages)
     for stage in _shown(stages):
@@ -55,7 +55,7 @@ class Log:
         self._write, self._clock, self._named = write, clock, set[str]()
         self._start = self._last = self._staged = clock()
 
-    def __call__(self, stages: Sequence[Stage]) -> None:
+    def __call__(self, stages: Sequence[OpenStage]) -> None:
         now = self._clock()
         if stages:
             self._staged = now
@@ -70,7 +70,7 @@ class Log:
 
 
 @contextmanager
-def _changing_line() -> Iterator[Callable[[Sequence[Stage]], None]]:
+def _changing_line() -> Iterator[Callable[[Sequence[OpenStage]], None]]:
     from rich.console import Console
     from rich.live import Live
     from rich.spinner import Spinner
@@ -81,7 +81,7 @@ def _changing_line() -> Iterator[Callable[[Sequence[Stage]], None]]:
         console=Console(stderr=True), transient=True, auto_refresh=False, redirect_stdout=False
     ) as live:
 
-        def draw(stages: Sequence[Stage]) -> None:
+        def draw(stages: Sequence[OpenStage]) -> None:
             spinner.update(text=Text(describe(stages) or "Working"))
             live.update(spinner, refresh=True)
 

@@ -15,7 +15,7 @@ from mecnet.experiments.result import Copies
 from mecnet.model.equipment import Equipment
 from mecnet.model.records import Records
 from mecnet.model.setup import Journal, Setup
-from mecnet.progress import Stage, stage
+from mecnet.progress import OpenStage, stage
 from mecnet.scenario.model import Scenario
 from mecnet.workload.arrivals import Traffic
 from mecnet.workload.tasks import BLOCK
@@ -70,7 +70,7 @@ class Emulator:
     warnings: list[str] = field(default_factory=list)
     copies: Copies = field(default_factory=Copies)
     _replications: int = field(default=0, init=False)
-    _stage: Stage | None = field(default=None, init=False)
+    _stage: OpenStage | None = field(default=None, init=False)
     _ahead: dict[int, World] = field(default_factory=dict, init=False)
 
     @cached_property

@@ -27,7 +27,7 @@ from mecnet.opening.learning import AGREED, Learned, Learner
 from mecnet.opening.pilot import PilotRun, needs_python
 from mecnet.opening.searching import PriceSearch, gain, net_worth
 from mecnet.planning.network import COARSE_CLASSES, players_of, rules_of
-from mecnet.progress import Stage, stage
+from mecnet.progress import OpenStage, stage
 from mecnet.scenario.model import Scenario
 
 Plans = tuple[tuple[Plan, ...], Routing | None]
@@ -77,7 +77,7 @@ class _Counted:
     """Wraps the functions that measure plans, such as pilot runs, to count their calls as steps of the
     planning. A repeated call for the same plans reuses the result."""
 
-    def __init__(self, planning: Stage) -> None:
+    def __init__(self, planning: OpenStage) -> None:
         self.calls, self._planning = 0, planning
 
     def __call__(self, witness: Witness) -> Witness:
@@ -104,7 +104,7 @@ class _Driver:
         scenario: Scenario,
         markets: tuple[Market, ...],
         by_formula: ByFormula,
-        planning: Stage,
+        planning: OpenStage,
         fixed: bool,
     ) -> None:
         self._scenario, self._markets, self._by_formula, self._fixed = scenario, markets, by_formula, fixed

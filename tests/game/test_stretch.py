@@ -82,13 +82,13 @@ def test_the_stretch_among_devices_with_queues_does_not_depend_on_the_prices_tri
     ],
 )
 def test_the_searches_within_one_station_show_that_they_move(monkeypatch, overrides, names):
-    moved, reach = set(), progress.Stage.reach
+    moved, reach = set(), progress.OpenStage.reach
 
     def noting(stage, done, total=None):
         moved.update([stage.name] if done else [])
         reach(stage, done, total)
 
-    monkeypatch.setattr(progress.Stage, "reach", noting)
+    monkeypatch.setattr(progress.OpenStage, "reach", noting)
     make_setup(mecnet.load(CELL, overrides))
     assert moved >= names
 

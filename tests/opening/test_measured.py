@@ -12,7 +12,7 @@ from mecnet.opening import pilot
 from mecnet.opening.measured import measured_plans
 from mecnet.opening.stations import make_setup, plan_under
 from mecnet.planning.markets import build_markets
-from mecnet.progress import Stage
+from mecnet.progress import OpenStage
 from mecnet.scenario.examples import bundled
 from mecnet.workload.arrivals import Traffic
 from tests.opening.networks import judge, network
@@ -187,7 +187,7 @@ def test_a_pilot_knows_no_more_of_a_trace_than_its_history(tmp_path):
 
 def test_the_search_shows_its_progress_and_says_when_the_budget_cuts_it_short(monkeypatch):
     steps = []
-    monkeypatch.setattr(Stage, "advance", lambda stage: steps.append(stage.name))
+    monkeypatch.setattr(OpenStage, "advance", lambda stage: steps.append(stage.name))
     (plan,) = planned("paper", MEASURED | {"game.budget": 8}).plans
     assert steps.count("Planning by pilot runs") == plan.steps
     assert not plan.converged and "game.budget" in plan.warnings[0]

@@ -29,7 +29,7 @@ from mecnet.game.pricing.plans import UNSETTLED
 from mecnet.game.priors.prior import BAND
 from mecnet.game.theory.queues import Queue
 from mecnet.game.theory.schedulers import scheduler_named
-from mecnet.progress import Stage
+from mecnet.progress import OpenStage
 from mecnet.ranking import highest_first
 
 # The prices made without queues are kept if devices would wait for less than this share of what they pay.
@@ -69,7 +69,7 @@ class QueuedGame:
     Each set of offloading thresholds tried advances the progress stage `trials`.
     """
 
-    def __init__(self, market: Market, belief: str, trials: Stage, *, uniform: bool) -> None:
+    def __init__(self, market: Market, belief: str, trials: OpenStage, *, uniform: bool) -> None:
         self._market, self._trials, self._uniform = market, trials, uniform
         self._formula = Game(market, belief).formula
         # If the belief's formula is slow, the search uses a quick one, scaled to agree at the latest trial.

@@ -12,7 +12,7 @@ from mecnet.game.network.beliefs import NetworkGame
 from mecnet.game.network.deviations import BLUR, PresentOffers
 from mecnet.game.network.model import PriceTable
 from mecnet.game.network.responses import QUICK, THOROUGH, ResponseSearch, Rules, Stages
-from mecnet.progress import Stage, stage, tracked
+from mecnet.progress import OpenStage, stage, tracked
 from mecnet.ranking import highest_first
 
 # A sweep is one turn for each station. Without `game.budget`, no sweep starts after `_SWEEPS` of them, or
@@ -103,7 +103,9 @@ class Competition:
     def _settle(self) -> None:
         self._offers.settle(self._offers.game.settled(PriceTable.unfavoured(self.price), 4))
 
-    def _sweeps(self, stages: Stages, patience: float, shown: Stage) -> Iterator[tuple[float, list[float]]]:
+    def _sweeps(
+        self, stages: Stages, patience: float, shown: OpenStage
+    ) -> Iterator[tuple[float, list[float]]]:
         """Gives every competing station a turn, repeatedly, until the budget is spent or `patience` such
         sweeps bring no progress. Yields the largest relative gain of each sweep, and the total gain of every
         sweep so far."""
@@ -123,7 +125,7 @@ class Competition:
             return self.sweeps >= self._first + _SWEEPS or self._offers.effort > _EFFORT
         return self.sweeps >= self._first + self._rules.sweeps
 
-    def _converge(self, patience: float, shown: Stage) -> bool:
+    def _converge(self, patience: float, shown: OpenStage) -> bool:
         """Lets the players take turns until none can gain, and returns whether that was reached. The turns
         use the quick search for best responses, and the thorough search checks the result. If the check finds
         a gain, the turns go on with the thorough search."""
@@ -138,7 +140,7 @@ class Competition:
                 return True
         return False
 
-    def _price_war(self, shown: Stage) -> None:
+    def _price_war(self, shown: OpenStage) -> None:
         """Speeds up a price war, in which stations undercut each other by tiny amounts and would need
         thousands of turns to reach an equilibrium at much lower prices.
 

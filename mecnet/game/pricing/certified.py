@@ -21,7 +21,7 @@ from mecnet.game.pricing.relaxation import CrowdingCost, QueueingCost, Relaxatio
 from mecnet.game.pricing.uniform import Ladder
 from mecnet.game.priors.stack import Spans
 from mecnet.game.theory.queues import Totals
-from mecnet.progress import Stage, stage
+from mecnet.progress import OpenStage, stage
 
 # A program counts as wholly cached, or not cached, if its cached fraction is this close to 1 or 0.
 _WHOLE = 1e-9
@@ -103,7 +103,7 @@ class _Search:
     def _tolerance(self) -> float:
         return 0.999 * self._gap * abs(self._best.profit + self._sunk) + self._rounding
 
-    def run(self, budget: int, bounding: Stage) -> SearchResult:
+    def run(self, budget: int, bounding: OpenStage) -> SearchResult:
         heap: list[tuple[float, int, _Limits, tuple[_End, ...]]] = []
         order, settled = count(), -math.inf
 
