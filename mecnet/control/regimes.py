@@ -145,10 +145,11 @@ def _replanned(setup: Setup, station: int, regime: Regime, *, anew: bool) -> Reg
 
 
 def _waits(setup: Setup, station: int, regime: Regime) -> tuple[Waits, Floats]:
-    """Returns the installation delays that a new plan must allow for at the event that starts `regime` (a
-    station's market and plan between two events), and the time at which each program is ready.
+    """Describes a station's installations at the event that starts `regime`, before it plans again.
 
-    The ready time is infinite for a program that is neither installed nor being installed.
+    The first result says how long the installation in progress still needs, and how long each other program
+    would take. The second is the time at which each program was or will be installed. It is infinite for a
+    program that is neither installed nor being installed.
     """
     scenario = setup.scenario
     now, cached, times = regime.start, regime.plan.cached, installation_times(scenario, station)

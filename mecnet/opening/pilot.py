@@ -158,8 +158,8 @@ class _Sums:
         self.revenue, self.asked, self.sent = np.zeros(self.stations * self.programs), 0.0, 0
 
     def _stages(self, tasks: Records) -> Iterator[tuple[Ints, Floats, Floats]]:
-        """Yields each kind of transfer that sharing can lengthen, as the tasks' links, the times that they
-        took, and their times on an idle link."""
+        """Yields three arrays by task for uploads, for downloads and for the backhaul, if those are shared:
+        the number of the band or route that the task used, the transfer's real time, and its time alone."""
         model, routes = self.setup.model, self.routes
         if model.shared_uplink or model.channels or model.slots:
             # Devices multiply the stretch by the band time of a lone upload, so that is the time to divide

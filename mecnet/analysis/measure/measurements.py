@@ -50,8 +50,8 @@ class Measurements:
 
     @property
     def simultaneous(self) -> bool:
-        """Whether, in rounds, all offloaded tasks joined their CPU at the same time after their round
-        began."""
+        """Whether the time from a round's start until an offloaded task joined its CPU was the same for all
+        tasks, in all rounds and at all stations."""
         return 0 <= self._starts[1] <= self._starts[0] * (1 + 1e-9)
 
     def add(self, records: Records, journal: Journal) -> None:

@@ -82,7 +82,7 @@ class Merit(NamedTuple):
 
 @dataclass(frozen=True)
 class Header:
-    """A row that could name the columns."""
+    """One of a table's first rows, as a candidate for its header. The candidate of highest `merit` wins."""
 
     cells: Sequence[str]
     first_data_row: int

@@ -254,8 +254,9 @@ class Competition:
 def compete(
     game: NetworkGame, price: Floats, players: list[int], rules: Rules, horizon: float
 ) -> CompetitionEnd:
-    """Lets the stations in `players` take turns to play their best response, starting from `price`. Returns
-    their final prices, and what each could still gain by changing its offer."""
+    """Lets the stations in `players` take turns to choose their most profitable cache and prices, starting
+    from `price`, until none can gain or the budget in `rules` ends. Returns the final prices, and the profit
+    that each station could still add over `horizon` rounds or seconds."""
     competition = Competition(game, price, players, rules, horizon)
     competition.take_turns()
     return competition.end()
