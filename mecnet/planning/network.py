@@ -27,8 +27,8 @@ from mecnet.scenario.destinations import destinations_of
 from mecnet.scenario.model import Scenario
 from mecnet.workload.identity import station_keys
 
-# The most classes of similar size for a program's tasks at a station: in the final plan, and in searches,
-# which solve for the devices' equilibrium many times.
+# Roughly the most classes of similar size for a program's tasks at a station: in the final plan, and in
+# searches, which solve for the devices' equilibrium many times.
 _CLASSES, COARSE_CLASSES = 1024, 16
 # Unless `game.gap` is set, a competing station counts as unable to gain if it can add at most this share to
 # its profit.

@@ -185,7 +185,7 @@ def _uploads(markets: tuple[Market, ...]) -> Floats:
 
 def build_network(scenario: Scenario, cells: CellStates, classes: int) -> tuple[Network, tuple[Market, ...]]:
     """Returns the network and the markets of its servers. A program's tasks at a station are divided by size
-    into at most `classes` groups."""
+    into at most about `classes` groups."""
     cloud, programs = Model(scenario).cloud, len(scenario.known.names)
     markets, classifier = cells.seen, _Classifier(scenario, cells, classes)
     pairs = [(s, j) for s, market in enumerate(markets) if market.devices for j in range(programs)]

@@ -29,10 +29,27 @@ def test_no_class_mixes_two_kinds_of_task(spread):
 
 @pytest.mark.parametrize("spread", SPREADS[1:-1])
 def test_a_spread_does_not_decide_how_too_many_kinds_are_grouped(spread):
-    workload, bits = np.resize(np.geomspace(1e8, 1e9, 11), TASKS), np.full(TASKS, 1e6)
+    workload, bits = np.resize(np.geomspace(1e8, 1e9, 23), TASKS), np.full(TASKS, 1e6)
     exact, spread_out = classes(workload, bits), classes(workload, bits * hair(spread))
     assert spread_out.workload == pytest.approx(exact.workload, rel=1e-12)
     assert [own.mean for own in spread_out.curves] == pytest.approx([own.mean for own in exact.curves], abs=0)
+
+
+def test_twelve_kinds_keep_their_sizes_in_a_sample_whose_mean_is_off():
+    workload, bits = np.resize(np.geomspace(1e8, 1e9, 6), TASKS), np.repeat([1e6, 4e6], TASKS // 2)
+    found = classes(workload, bits).with_mean(1.05 * workload.mean())
+    assert np.sort(found.workload) == pytest.approx(np.repeat(workload[:6], 2), rel=1e-12)
+    assert found.share @ found.workload == pytest.approx(1.05 * workload.mean())
+
+
+@pytest.mark.parametrize("others", [40, TASKS])
+def test_a_kind_with_many_of_the_cycles_is_kept_apart_from_countless_others(others):
+    workload = np.resize(np.geomspace(1e8, 1e9, others), TASKS)
+    workload[:100] = 7e9
+    found = classes(workload, np.full(TASKS, 1e6)).with_mean(1.05 * workload.mean())
+    assert found.workload.max() == pytest.approx(7e9, rel=1e-12)
+    assert found.share.sum() == pytest.approx(1)
+    assert found.share @ found.workload == pytest.approx(1.05 * workload.mean())
 
 
 def test_rounding_does_not_order_the_classes():
@@ -49,7 +66,7 @@ def test_every_task_counts_once(tasks, count, lumpy):
     workload = np.resize([1e8, 1e8, 4e9], tasks) * hair(1e-5)[:tasks] if lumpy else random.pareto(2, tasks)
     bits, theta = np.resize([1e6, 1e5, 1e5, 3e6, 1e6], tasks), random.random(tasks)
     found = classify(workload, bits, theta, count=count, delayed=True, limited=True, continuous=False)
-    assert found.share.size <= count
+    assert found.share.size <= 2 * count
     by_class = [
         np.ones(found.share.size),
         found.workload,

@@ -35,13 +35,13 @@ class Classes(NamedTuple):
         """Returns these classes of similar tasks, adjusted so that their mean workload is the program's true
         `mean`. They were made from a sample, whose mean is a little off, most of all with a heavy tail.
 
-        Usually the workloads are rescaled. If every class holds identical tasks, the classes' shares are
+        Usually the workloads are rescaled. If some class holds identical tasks, the classes' shares are
         adjusted instead, where possible. Such a class can be tied between two places, and a tie worked out
         for a slightly wrong workload would not hold for the real tasks, which would then all go to one place.
         """
         sampled = float(self.share @ self.workload)
         offset = self.workload - sampled
-        if self.spread.max() < _ALIKE**2 and (variance := self.share @ offset**2) > (_ALIKE * sampled) ** 2:
+        if self.spread.min() < _ALIKE**2 and (variance := self.share @ offset**2) > (_ALIKE * sampled) ** 2:
             tilt = offset * (mean - sampled) / variance
             if np.abs(tilt).max() < 1:
                 return self._replace(share=self.share * (1 + tilt))
@@ -103,25 +103,25 @@ def _halved(traits: Floats, tasks: Ints, count: int) -> tuple[Ints, Ints]:
     return tasks, sizes
 
 
-def _cells(traits: Floats, count: int) -> tuple[Ints, Ints]:
-    """Divides tasks into at most `count` groups by their `traits` (the logarithms of their cycles or bits per
-    cycle). Returns the tasks' indices in order of their groups, and the groups' sizes.
+def _cells(traits: Floats, cycles: Floats, count: int) -> tuple[Ints, Ints]:
+    """Divides tasks into about `count` groups, and at most twice as many, by their `traits` (the logarithms
+    of their cycles or bits per cycle). Returns the tasks' indices in order of their groups, and the groups'
+    sizes.
 
-    Tasks with nearly equal traits are of one kind. If there are at most `count` kinds, no group mixes two,
-    since its mean would be a task that does not exist. A kind is divided further if its tasks differ enough
-    to choose different places.
+    Tasks with nearly equal traits are of one kind, and all choose the same place. The mean of two kinds is a
+    task that does not exist, and may choose another place than either. So no group mixes kinds if there is
+    room for all, and otherwise each kind with at least 1/`count` of the `cycles` is kept apart. A kind is
+    divided further if its tasks differ enough to choose different places.
     """
-    tasks = np.arange(traits.shape[1])
-    if (lumped := _lumped(traits, max(count, tasks.size // _LUMP_TASKS))) is None:
-        return _halved(traits, tasks, count)
-    kinds, kind = np.unique(lumped[0] + 1j * lumped[-1], return_inverse=True)
-    if kinds.size > count:
-        return _halved(lumped, tasks, count)
-    varied = (traits - lumped).max(axis=0) > _ALIKE
-    parts = [
-        _halved(traits, rows, count // kinds.size if varied[rows].any() else 1)
-        for rows in rows_by(kind, kinds.size)
-    ]
+    lumped = _lumped(traits, max(count, cycles.size // _LUMP_TASKS))
+    alike = traits if lumped is None else lumped
+    _, kind, members = np.unique(alike[0] + 1j * alike[-1], return_inverse=True, return_counts=True)
+    apart = (members >= _LUMP_TASKS) & (np.bincount(kind, cycles) * count >= cycles.sum())
+    apart |= lumped is not None and members.size <= 2 * count
+    kinds, varied = int(apart.sum()), (traits - alike).max(axis=0) > _ALIKE
+    *own, rest = rows_by(np.where(apart, apart.cumsum() - 1, kinds)[kind], kinds + 1)
+    parts = [_halved(traits, rows, count // kinds if varied[rows].any() else 1) for rows in own]
+    parts += [_halved(alike, rest, count)] if rest.size else []
     order, sizes = map(np.concatenate, zip(*parts, strict=True))
     return order, sizes
 
@@ -193,7 +193,8 @@ def classify(
     limited: bool,
     continuous: bool,
 ) -> Classes:
-    """Divides equally likely tasks into at most `count` classes. `count` must be a power of 2.
+    """Divides equally likely tasks into about `count` classes, and at most twice as many. `count` must be a
+    power of 2.
 
     `theta` is each task's θ, or one demand curve if θ is independent of a task's sizes. With `delayed`, as
     where a route has a delay, tasks are grouped by workload. With `limited`, as where a link's rate is
@@ -203,7 +204,7 @@ def classify(
     traits = [np.log(cycles)] * delayed
     if (limited and bits.any()) or not delayed:
         traits.append(np.log(np.maximum(bits, 1e-9 * bits.mean() or 1.0) / cycles))
-    order, sizes = _cells(np.array(traits), count)
+    order, sizes = _cells(np.array(traits), cycles, count)
     mean, variance, mean_bits = np.empty((3, sizes.size))
     curves: dict[int, Curve] = {}
     for groups, positions in _tables(sizes):
