@@ -11,8 +11,8 @@ from mecnet.analysis.measure.estimates import number
 from mecnet.analysis.measure.measurements import Measurements
 from mecnet.analysis.measure.runs import CYCLES, PLACES
 from mecnet.analysis.measure.traffic import RouteSums
-from mecnet.analysis.predict.links import LinkForecast
-from mecnet.analysis.predict.predictions import network_labels
+from mecnet.analysis.predict.flows import Forecast
+from mecnet.analysis.predict.traffic import predict_traffic
 from mecnet.game.numeric import ratio
 from mecnet.game.theory.claims import Label
 from mecnet.scenario.destinations import CLOUD, destinations_of
@@ -94,37 +94,36 @@ def _cloud_load(measured: Measurements, traffic: RouteSums) -> float | None:
     return float(runs.places[PLACES.index("cloud"), CYCLES] / (cloud.cpu * cloud.cores * seconds))
 
 
+def _phases(measured: Measurements, judgement: Judgement) -> list[tuple[float, float, Forecast]]:
+    """Returns the start, the end and the predicted flows of each phase between the run's events."""
+    opening = judgement.predictions.flows
+    if opening.missing or not measured.setup.model.events:
+        return [(0.0, measured.setup.scenario.duration, opening)]
+    periods = (phase.period for phase in judgement.phases)
+    return [(period.start, period.end, period.predictions.flows) for period in periods]
+
+
 def describe_network(measured: Measurements, traffic: RouteSums, judgement: Judgement) -> NetworkResult:
     """Returns the summary's `network`. It leaves out links that carried nothing, and flows that no task took
     and none was expected to take."""
-    setup, scenario, tally, flows = (
-        measured.setup,
-        measured.setup.scenario,
-        measured.tally,
-        judgement.predictions.flows,
-    )
+    setup, scenario, tally = measured.setup, measured.setup.scenario, measured.tally
+    predicted = predict_traffic(measured, _phases(measured, judgement))
     routes, names = destinations_of(scenario), (*scenario.layout.names, CLOUD)
     units, sums = tally.count(tally.whole, "profit"), traffic.counted(by_ends=tally.by_ends)
-    origin, server, backhaul = routes.origin, routes.server[: routes.first[-1]], None
-    expected = seconds = sums[t.TASKS] * np.nan
-    if not flows.missing:
-        backhaul, expected = LinkForecast(flows), flows.admitted.sum(axis=1)
-        seconds = ratio((flows.admitted * backhaul.seconds).sum(axis=1), expected, np.nan)
+    origin, server, expected = routes.origin, routes.server[: routes.first[-1]], predicted.tasks
     taken = ratio(sums[t.TRANSFER], sums[t.COUNTED], np.nan)
     bits = traffic.link_bits / units
     use = traffic.link_use if scenario.duration else bits * np.nan
     cloud: CloudResult | None = None
     if setup.model.cloud:
         far = server == len(setup.plans)
-        totals, mix = sums[:, far].sum(axis=1), flows.by_server(flows.admitted)[-1]
+        totals = sums[:, far].sum(axis=1)
         cloud = {
             "tasks": float(totals[t.TASKS] / units),
             "predicted_tasks": number(expected[far].sum()),
             "revenue": float(totals[t.PAID] / units),
             "delay": float(totals[t.EDGE_DELAY] / totals[t.COUNTED]) if totals[t.COUNTED] else None,
-            "predicted_delay": number(mix @ flows.cloud_delays / mix.sum())
-            if mix.any() and backhaul
-            else None,
+            "predicted_delay": number(predicted.cloud_delay),
             "load": _cloud_load(measured, traffic),
         }
     return {
@@ -137,7 +136,7 @@ def describe_network(measured: Measurements, traffic: RouteSums, judgement: Judg
                 "predicted_tasks": number(expected[route]),
                 "payments": float(sums[t.PAID, route] / units),
                 "transfer_time": number(taken[route]),
-                "predicted_transfer_time": number(seconds[route]),
+                "predicted_transfer_time": number(predicted.transfer_time[route]),
             }
             for route in np.flatnonzero((sums[t.TASKS] > 0) | (expected * units >= 1))
         ],
@@ -147,11 +146,11 @@ def describe_network(measured: Measurements, traffic: RouteSums, judgement: Judg
                 "ends": [names[end] if end >= 0 else None for end in routes.link_ends[link]],
                 "capacity": float(routes.capacity[link]),
                 "bits": float(bits[link]),
-                "predicted_bits": float(backhaul.bits[link]) if backhaul else None,
+                "predicted_bits": number(predicted.bits[link]),
                 "use": number(use[link]),
             }
             for link in np.flatnonzero(bits)
         ],
         "cloud": cloud,
-        "predictions": in_doubt(network_labels(measured, flows), judgement.unsteady),
+        "predictions": in_doubt(predicted.labels, judgement.unsteady),
     }

@@ -92,6 +92,62 @@ def test_tasks_of_one_size_that_are_tied_between_two_places_divide_as_planned():
     assert_flows_hold(summary)
 
 
+def test_a_tie_holds_for_long_tasks_among_more_sizes_than_classes(monkeypatch):
+    """As above, long tasks are tied at ρ = 0.6. Of 1.05 tasks a second, 0.05 are long and bring 0.1 of load.
+
+    The others, of 20 sizes with a mean of 0.55e9 cycles, bring 0.55. So half of the long ones leave.
+    """
+    monkeypatch.setattr("mecnet.planning.network._CLASSES", 8)
+    sizes = {"dist": "choice", "values": [*np.linspace(4e8, 7e8, 20).tolist(), 2e9]}
+    scenario = {
+        "station": {"cpu": 1e9, "preinstalled": True},
+        "programs": [{"name": "p", "workload": sizes, "price": 0}],
+        "devices": {"count": 10, "cpu": 1e7, "theta": 1e-7},
+        "cloud": {"cpu": 1e9, "price": 5e-10, "latency": 1},
+        "game": {"pricing": "fixed"},
+        "arrivals": {"process": "poisson", "rate": 0.105, "duration": 2000},
+    }
+    summary = run(scenario).summary
+    (flow,) = [own for own in summary["network"]["flows"] if own["server"] == "cloud"]
+    assert flow["predicted_tasks"] == pytest.approx(0.025 * 2000, rel=0.01)
+    assert_flows_hold(summary)
+
+
+def in_the_cloud(event, warmup=0):
+    """One task a second, of 1e9 cycles and 1e6 bits, goes to the cloud until the event at 100 s of 400."""
+    scenario = {
+        "station": {"cpu": 1e9},
+        "programs": [{"name": "p", "workload": 1e9, "input": 1e6, "price": 0}],
+        "devices": {"count": 10, "cpu": 1e7, "theta": 1e-7},
+        "cloud": {"cpu": 5e9, "cores": 1, "latency": 0.1, "rate": 1e7},
+        "game": {"pricing": "fixed", "policy": "cloud"},
+        "arrivals": {"process": "poisson", "rate": 0.1, "duration": 400, "warmup": warmup},
+        "events": [{"at": 100, "replan": "none", "set": event}],
+    }
+    return run(scenario).summary
+
+
+@pytest.mark.parametrize(("warmup", "early"), [(0, 100), (60, 40), (150, 0)])
+def test_predicted_traffic_follows_the_phases(warmup, early):
+    """At λ tasks a second, the link takes 1/(10 - λ) s and the cloud 1/(5 - λ) s. λ goes from 1 to 3."""
+    summary = in_the_cloud({"arrivals.rate": 0.3}, warmup)
+    network, counted = summary["network"], [early, 3 * (400 - max(warmup, 100))]
+    (flow,), (link,), cloud = network["flows"], network["links"], network["cloud"]
+    assert [flow["predicted_tasks"], cloud["predicted_tasks"]] == pytest.approx([1000, 1000])
+    assert link["predicted_bits"] == pytest.approx(1e9)
+    assert flow["predicted_transfer_time"] == pytest.approx(0.2 + np.average([1 / 9, 1 / 7], weights=counted))
+    assert cloud["predicted_delay"] == pytest.approx(np.average([1 / 4, 1 / 2], weights=counted))
+    assert all("each phase" in label["reason"] for label in network["predictions"].values())
+    assert_flows_hold(summary)
+
+
+def test_traffic_is_unknown_after_an_event_that_moves_it():
+    network = in_the_cloud({"station.up": False})["network"]
+    assert network["flows"][0]["predicted_tasks"] is network["cloud"]["predicted_delay"] is None
+    assert network["links"][0]["predicted_bits"] is None
+    assert "not known after this event" in network["predictions"]["tasks"]["reason"]
+
+
 def test_two_competing_stations_serve_what_they_planned():
     result = run("competition", SHORT)
     for name in ("west", "east"):

@@ -24,7 +24,7 @@ from mecnet.analysis.predict.predicted import Predictions
 from mecnet.arrays import Floats
 from mecnet.game.demand import demand_of
 from mecnet.game.numeric import ratio
-from mecnet.game.theory.claims import Label, absent, approximation, exact, weakest
+from mecnet.game.theory.claims import Label, weakest
 from mecnet.game.theory.formulas import FORMULAS
 from mecnet.progress import tracked
 from mecnet.scenario.distributions import can_be_zero
@@ -196,28 +196,3 @@ def predict_run(measured: Measurements, start: float | None = None) -> Predictio
         dependence=doubts.dependence(),
     )
     return predictions.withheld(flows.missing) if flows.missing else _under_protocol(measured, predictions)
-
-
-def network_labels(measured: Measurements, flows: Forecast) -> dict[str, Label]:
-    """Says whether each of these predictions is exact, and if not why: the tasks sent between places, their
-    transfer times and the delay in the cloud."""
-    model, journal, doubts = measured.setup.model, measured.journal, Doubts(measured, flows, phase=False)
-    if flows.missing:
-        return dict.fromkeys(
-            ["tasks", "transfer_time", *["cloud_delay"] * bool(model.cloud)], absent(flows.missing)
-        )
-    refusals = "a full station refuses tasks, and what is left is no Poisson stream"
-    refused = refusals if flows.refused.any() else None
-    late = not model.arrivals.rounds and journal and max(journal.installed_at) > 0
-    counts = doubts.dependence(instant=False) or refused
-    counts = counts or ("it leaves out the time until programs are installed" if late else None)
-    labels = {
-        "tasks": approximation(counts) if counts else exact("each task chooses its place independently"),
-        "transfer_time": LinkForecast(flows).label(doubts.dependence() or refused),
-    }
-    if model.cloud and model.cloud.cores:
-        labels["cloud_delay"] = flows.servers[-1].label(flows.cloud_formula, doubts.at_servers()[-1])
-    elif model.cloud:
-        reason = doubts.dependence(instant=False)
-        labels["cloud_delay"] = approximation(reason) if reason else exact("each task has a core of its own")
-    return under_own_code(model, labels)
