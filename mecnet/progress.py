@@ -38,6 +38,9 @@ class OpenStage:
         self.excluded = 0.0
         """The seconds spent in one-off nested stages, such as compiling. Estimates of the time left ignore
         them."""
+        self.gauge: Callable[[], float] | None = None
+        """A function that tells how many steps are complete, for work that can go long without reporting.
+        The user interface calls it from another thread, so it must only read."""
         self._marks: list[tuple[float, float]] = []
 
     @property
@@ -50,11 +53,20 @@ class OpenStage:
     def reach(self, done: float, total: float | None = None) -> None:
         """Records that `done` steps are complete, updates the total if one is given, and calls the
         callback."""
-        now = self.elapsed - self.excluded
-        if done > self.done and (not self._marks or now - self._marks[-1][0] >= _MARK_SECONDS):
-            self._marks.append((now, done))
-        self.done, self.total = done, total or self.total
+        self._record(done)
+        self.total = total or self.total
         self._callback(self.name, done, self.total or 0)
+
+    def read_gauge(self) -> None:
+        if gauge := self.gauge:
+            self._record(max(gauge(), self.done))
+
+    def _record(self, done: float) -> None:
+        now = self.elapsed - self.excluded
+        then, before = self._marks[-1] if self._marks else (-_MARK_SECONDS, 0.0)
+        if done > max(before, self.done) and now - then >= _MARK_SECONDS:
+            self._marks.append((now, done))
+        self.done = done
 
     def seconds_left(self) -> float | None:
         """Estimates the time left, or returns None unless the pace has been steady up to now.

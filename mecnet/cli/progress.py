@@ -103,7 +103,9 @@ def showing_progress() -> Iterator[None]:
         def tick() -> None:
             with suppress(OSError):
                 while not ended.wait(_TICK):
-                    show(stages[:])
+                    for stage in (opened := stages[:]):
+                        stage.read_gauge()
+                    show(opened)
 
         (thread := threading.Thread(target=tick, daemon=True)).start()
         try:

@@ -105,6 +105,10 @@ class Emulator:
         ahead = self._ahead.pop(replication, None)
         world = ahead or World(self._equipment, Traffic(self.setup.scenario, replication), self.engine, clock)
         world.journal.keeps_blocks = self.recorder is not None and self.setup.scenario.run.record
+        if self._stage and (duration := self.setup.scenario.duration):
+            # In a stream, one block of records can take minutes if a controller or a protocol is busy.
+            emulated = world.clock
+            self._stage.gauge = lambda: replication + min(emulated.now / duration, 1.0)
 
         def records(rounds: range) -> Iterator[Records]:
             yield from world.records(rounds)

@@ -5,6 +5,7 @@ import threading
 
 import pytest
 
+import mecnet
 from mecnet.cli import progress
 from mecnet.cli.progress import Log, describe
 from mecnet.progress import stage, tracked, watching
@@ -36,6 +37,22 @@ def test_a_steady_stage_says_how_long_is_left_whatever_its_start_cost(watched):
     lines = lines_over(watched, [30] + [2] * 9)
     assert lines[1] == "Emulating 10% (30 s so far)"
     assert lines[5] == "Emulating 50% (38 s so far, about 10 s left)"
+
+
+def test_a_stream_with_few_tasks_shows_how_far_its_time_has_come(watched):
+    (clock, stages), lines = watched, []
+
+    class Slow:
+        def station(self, station):
+            for _ in range(9):
+                yield station.env.timeout(100)
+                clock.now += 2
+                stages[-1].read_gauge()
+                lines.append(describe(stages[-1:]))
+
+    keys = {"arrivals.duration": 1000, "arrivals.rate": 0.05, "run.replications": 1}
+    mecnet.run(mecnet.load("mm1", keys), protocol=Slow())
+    assert lines[4] == "Emulating 50% (10 s so far, about 10 s left)"
 
 
 def test_a_stage_that_slows_down_gives_no_estimate(watched):
