@@ -15,8 +15,8 @@ STATION_PROGRAMS = 5 * 10**5
 ROUTE_PROGRAMS = 2 * 10**6
 REPLICATIONS = 10**6
 ANNOUNCEMENTS = 10**8
-# The most periodic reviews by controllers, over all stations and replications. Each takes about half a
-# millisecond to compute, even if nothing has changed.
+# The most periodic reviews by controllers, over all stations and replications. Each takes about 0.2 ms to
+# compute, even if nothing has changed.
 REVIEWS = 10**7
 WAYPOINTS = 10**9
 SWEEP_POINTS = 10**5
