@@ -127,7 +127,7 @@ class Devices:
         process.begin()
 
     def offload(self, task: Task) -> Steps:
-        """The process of a task that leaves its device. Its deadline or an outage may interrupt any wait."""
+        """The process of an offloaded task. A drop can interrupt any wait, and an outage the computing."""
         site, home = self._sites[task.server], self._sites[task.station]
         try:
             # It asks for admission, unless `send` has admitted it, as for the cloud.
