@@ -11,7 +11,7 @@ from mecnet.analysis.measure.estimates import number
 from mecnet.analysis.measure.measurements import Measurements
 from mecnet.analysis.measure.runs import CYCLES, PLACES
 from mecnet.analysis.measure.traffic import RouteSums
-from mecnet.analysis.predict.flows import Forecast
+from mecnet.analysis.predict.predicted import Predictions
 from mecnet.analysis.predict.traffic import predict_traffic
 from mecnet.game.numeric import ratio
 from mecnet.game.theory.claims import Label
@@ -94,13 +94,12 @@ def _cloud_load(measured: Measurements, traffic: RouteSums) -> float | None:
     return float(runs.places[PLACES.index("cloud"), CYCLES] / (cloud.cpu * cloud.cores * seconds))
 
 
-def _phases(measured: Measurements, judgement: Judgement) -> list[tuple[float, float, Forecast]]:
-    """Returns the start, the end and the predicted flows of each phase between the run's events."""
-    opening = judgement.predictions.flows
-    if opening.missing or not measured.setup.model.events:
+def _phases(measured: Measurements, judgement: Judgement) -> list[tuple[float, float, Predictions]]:
+    """Returns the start, the end and the predictions of each phase between the run's events."""
+    opening = judgement.predictions
+    if opening.flows.missing or not measured.setup.model.events:
         return [(0.0, measured.setup.scenario.duration, opening)]
-    periods = (phase.period for phase in judgement.phases)
-    return [(period.start, period.end, period.predictions.flows) for period in periods]
+    return [phase.period for phase in judgement.phases]
 
 
 def describe_network(measured: Measurements, traffic: RouteSums, judgement: Judgement) -> NetworkResult:

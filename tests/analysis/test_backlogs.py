@@ -62,6 +62,24 @@ def test_shares_and_means_leave_out_the_warm_up_and_profit_does_not(places, chan
     assert summary["profit_factors"]["profit"]["planned"] == pytest.approx(40 * 5 * 60, rel=0.02)
 
 
+@pytest.mark.parametrize(
+    ("changes", "tasks"),
+    [
+        ({}, 5 * 60),
+        ({RATE: 0.01} | events((0, RATE, 2.0)), 5 * 60),
+        ({RATE: 0.01} | events((10, RATE, 2.0)), 5 * 50),
+    ],
+    ids=["a run", "an event at the start", "a cloud that the plan sends nothing"],
+)
+def test_a_clouds_delay_is_that_of_the_tasks_sent_after_the_warm_up(changes, tasks):
+    """After 40 s of overload, each of 5 devices sends a task a second to a cloud that can run 20 a second."""
+    overrides = {"devices.theta": 5e-10, "game.pricing": "fixed", "programs.job.price": 1e-5}
+    overrides |= {"cloud": {"cpu": 2e10, "cores": 1, "price": 4e-8}, "arrivals.warmup": 80}
+    cloud = summary_of(OVERLOADED, overrides | changes | {"run.replications": 2})["network"]["cloud"]
+    assert cloud["predicted_tasks"] == pytest.approx(tasks, rel=0.03)
+    assert cloud["predicted_delay"] == pytest.approx(1 / (20 - 5), rel=0.02)
+
+
 def assert_profit_is_met(overrides):
     """Within four standard errors of the run, and 2% for the sample of devices."""
     summary = summary_of(OVERLOADED, overrides)

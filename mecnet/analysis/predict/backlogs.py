@@ -205,7 +205,7 @@ def _stations(setup: Setup, since: float) -> tuple[list[float], list[list[Follow
     scenario, model, routing = setup.scenario, setup.model, setup.routing
     starts = sorted({0.0, *(change.at for change in scenario.changes if change.at < scenario.duration)})
     predictable = model.policy.follows_plan or (model.policy.share is not None and not routing)
-    if not (model.device_queues and predictable and (starts[1:] or since)):
+    if not (model.device_queues and predictable and (scenario.changes or since)):
         return starts, [None] * len(setup.markets)
     times = [*starts, scenario.duration]
     known: dict[object, list[Followed] | None] = {}
@@ -262,23 +262,28 @@ def demand_in(market: Market) -> Floats:
     return market.devices * market.process.rate * market.process.duration * market.popularity
 
 
-def _under_demand(market: Market, tasks: Floats, before: Floats, cpu: float) -> Market:
-    """Returns a server's market in an open stream after an event has changed the demand or the CPU.
-
-    `before` and `tasks` have each program's tasks at the server before and after the event. The arrival rate
-    is scaled by the ratio of their totals, the popularities follow `tasks`, and the CPU speed becomes `cpu`.
-    """
-    process = market.process
-    assert isinstance(process, Open)
-    process = replace(process, rate=process.rate * float(tasks.sum() / (before.sum() or 1.0)))
-    popularity = tasks / tasks.sum() if tasks.any() else market.popularity
-    return replace(market, cpu=cpu, process=process, popularity=popularity)
+def _under_demand(server: Served, tasks: Floats, cycles: Floats, senders: int, cpu: float) -> Served:
+    """Returns a server of an open stream with the speed `cpu`, if it is sent these `tasks` and `cycles` of
+    each program in a whole run. If the plan sends it nothing, they are taken to come evenly from `senders`
+    devices."""
+    market, total = replace(server.market, cpu=cpu), float(tasks.sum())
+    assert isinstance(market.process, Open)
+    if not total:
+        return Served(market, 0 * tasks)
+    devices = market.devices if server.offload.any() else senders
+    market = replace(
+        market,
+        devices=devices,
+        process=replace(market.process, rate=total / (devices * market.process.duration)),
+        popularity=tasks / total,
+        workload=ratio(cycles, tasks, market.workload),
+    )
+    return Served(market, np.ones(tasks.size))
 
 
 def served_in(setup: Setup, flows: Flows, stations: Sequence[Followed]) -> tuple[Served, ...]:
     """Returns the tasks that each of a network's servers is sent in one phase between events, as a market of
     its own. `flows` is what `with_backlogs` gives for these `stations`."""
-    assert setup.routing is not None and setup.routing.expected is not None
     routes, markets = destinations_of(setup.scenario), [each.market for each in stations]
     used = slice(routes.first[-1])
     tasks = flows.tasks * ratio(np.array(list(map(demand_in, markets))), flows.generated, 0.0)[routes.origin]
@@ -288,13 +293,16 @@ def served_in(setup: Setup, flows: Flows, stations: Sequence[Followed]) -> tuple
     way = way[routes.origin] + routes.delay[used, None] + inputs / routes.rate[used, None]
     known = np.where(np.isfinite(way), tasks, 0.0)
     sums = np.zeros((len(markets) + 1, 4, tasks.shape[1]))
-    terms = tasks, setup.routing.expected.tasks, known, known * np.nan_to_num(way)
+    terms = tasks, tasks * ratio(flows.cycles, flows.tasks, 0.0), known, known * np.nan_to_num(way)
+    devices = np.array([market.devices for market in markets])[routes.origin]
+    senders = np.bincount(routes.server[used], devices * tasks.any(axis=1), len(sums))
     np.add.at(sums, routes.server[used], np.stack(terms, axis=1))
     speeds, served = [*(market.cpu for market in markets), flows.served[-1].market.cpu], []
-    for server, (now, before, timed, seconds), cpu in zip(flows.served, sums, speeds, strict=False):
-        market = _under_demand(server.market, now, before, cpu)
+    for server, own, count, cpu in zip(flows.served, sums, senders, speeds, strict=False):
+        now, cycles, timed, seconds = own
+        market, offload = _under_demand(server, now, cycles, int(count), cpu)
         if market.admission is not None and timed.any():
             sample = TaskSample(np.zeros(1), np.array([seconds.sum() / timed.sum()]), np.ones(1))
             market = replace(market, uploads=Uploads(([sample] * now.size).__getitem__))
-        served.append(server._replace(market=market))
+        served.append(Served(market, offload))
     return tuple(served)

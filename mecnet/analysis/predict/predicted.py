@@ -35,6 +35,8 @@ class Predictions:
 
     flows: Forecast
     """The flows behind totals such as profit. Unlike the other predictions, they include the warm-up."""
+    counted: Forecast
+    """The flows after the warm-up, which are behind the shares and means."""
     sent: Floats
     """The expected number of tasks that a station's devices offload, to any place."""
     offload: Floats

@@ -183,6 +183,7 @@ def predict_run(measured: Measurements, start: float | None = None) -> Predictio
     at_stations = (flows.server < len(cells)) * (1 - flows.refused)
     predictions = Predictions(
         flows=whole,
+        counted=flows,
         sent=sent,
         offload=flows.by_origin(flows.share * at_stations[:, None]),
         served=flows.by_server(flows.admitted)[:-1],

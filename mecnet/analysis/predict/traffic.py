@@ -9,6 +9,7 @@ from mecnet.analysis.measure.measurements import Measurements
 from mecnet.analysis.predict.flows import Forecast
 from mecnet.analysis.predict.labels import Doubts, under_own_code
 from mecnet.analysis.predict.links import LinkForecast
+from mecnet.analysis.predict.predicted import Predictions
 from mecnet.arrays import Floats
 from mecnet.game.numeric import ratio
 from mecnet.game.theory.claims import Label, absent, approximation, exact, weakest
@@ -55,33 +56,34 @@ def _labels(measured: Measurements, flows: Forecast) -> dict[str, Label]:
 
 
 def predict_traffic(
-    measured: Measurements, phases: Sequence[tuple[float, float, Forecast]]
+    measured: Measurements, phases: Sequence[tuple[float, float, Predictions]]
 ) -> TrafficForecast:
-    """Sums the traffic of the `phases`, each given by its start, its end and its flows. There are none if the
-    run has too many events to follow."""
+    """Sums the traffic of the `phases`, each given by its start, its end and its predictions. There are none
+    if the run has too many events to follow."""
     scenario, routes = measured.setup.scenario, destinations_of(measured.setup.scenario)
     tasks, counted, transfer = np.zeros((3, routes.first[-1]))
     bits, in_cloud, cloud_time = np.zeros(routes.capacity.size), 0.0, 0.0
-    reasons = [flows.missing for *_, flows in phases] or ["the run has too many events to follow"]
+    reasons = [each.flows.missing for *_, each in phases] or ["the run has too many events to follow"]
     if reason := next(filter(None, reasons), None):
         names = ["tasks", "transfer_time", *["cloud_delay"] * bool(measured.setup.model.cloud)]
         absences = dict.fromkeys(names, absent(reason))
         return TrafficForecast(tasks * np.nan, transfer * np.nan, bits * np.nan, np.nan, absences)
-    for start, end, flows in phases:
+    for start, end, predictions in phases:
+        whole, flows = predictions.flows, predictions.counted
         backhaul, admitted = LinkForecast(flows), flows.admitted
         share = late = 1.0
         if scenario.duration:
             share, late = (
                 (end - since) / scenario.duration for since in (start, max(start, scenario.warmup))
             )
-        tasks += share * admitted.sum(axis=1)
-        bits += share * backhaul.bits
+        tasks += share * whole.admitted.sum(axis=1)
+        bits += share * LinkForecast(whole).bits
         if late > 0:
             counted += late * admitted.sum(axis=1)
             transfer += late * (admitted * backhaul.seconds).sum(axis=1)
             if (mix := late * flows.by_server(admitted)[-1]).any():
                 in_cloud, cloud_time = in_cloud + mix.sum(), cloud_time + mix @ flows.cloud_delays
-    labels = [_labels(measured, flows) for *_, flows in phases]
+    labels = [_labels(measured, each.counted) for *_, each in phases]
     return TrafficForecast(
         tasks,
         ratio(transfer, counted, np.nan),
