@@ -80,6 +80,19 @@ def test_a_clouds_delay_is_that_of_the_tasks_sent_after_the_warm_up(changes, tas
     assert cloud["predicted_delay"] == pytest.approx(1 / (20 - 5), rel=0.02)
 
 
+def test_each_task_of_a_phase_takes_the_place_that_is_cheapest_for_its_size():
+    """Only long tasks make up for the cloud's latency, and they leave only behind a longer backlog than the
+    opening demand builds. The tolerance is four standard errors of a Poisson count, and 2% for the sample."""
+    overrides = {"devices.theta": 5e-10, "game.pricing": "fixed", "programs.job.price": 2e-8, RATE: 0.3}
+    overrides |= {"programs.job.workload": {"dist": "choice", "values": [2e8, 2e9]}, "run.replications": 20}
+    overrides |= {"cloud": {"cpu": 1e11, "price": 2e-8, "latency": 0.05}, "arrivals.duration": 200}
+    flows = summary_of(OVERLOADED, overrides | events((50, RATE, 2.0)))["network"]["flows"]
+    assert len(flows) == 2
+    for flow in flows:
+        tasks = flow["tasks"]
+        assert flow["predicted_tasks"] == pytest.approx(tasks, abs=4 * (tasks / 20) ** 0.5 + 0.02 * tasks)
+
+
 def assert_profit_is_met(overrides):
     """Within four standard errors of the run, and 2% for the sample of devices."""
     summary = summary_of(OVERLOADED, overrides)

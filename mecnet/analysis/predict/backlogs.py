@@ -1,13 +1,13 @@
 """Predicts what busy devices offload in each phase between events, from the backlogs that they inherit."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from mecnet.arrays import Floats
+from mecnet.arrays import Bools, Floats
 from mecnet.control.cold_starts import opening_prices, with_misses
 from mecnet.control.regimes import Regime, regimes_at
 from mecnet.game.band import Stretch
@@ -39,7 +39,7 @@ class Followed(NamedTuple):
     market: Market
     leaving: Floats | None = None
     """In a network, the tasks, cycles and bits that are offloaded, and the seconds that this saves, each
-    divided by the number of tasks that arise. It has those four rows, and a column for each program."""
+    divided by the number of tasks that arise. It is indexed by those four, by route and by program."""
     wait: Floats | None = None
     """In a network, each program's mean wait in the devices' queues."""
     upload: Floats | None = None
@@ -79,18 +79,30 @@ def _at_home(regimes: Sequence[Regime], times: Sequence[float], share: float | N
     return [Followed(market) for market in phases] if phases else None
 
 
-def _needed(drawn: Histories, places: Outlets, held: Floats | None, split: Floats, stay: Floats) -> Floats:
-    """Returns the θ that each task needs to leave its device, which is the cost per cycle of its cheapest
-    place. That cost is moved slightly up or down, so that a θ equal to it leaves as often as the weights say.
-    `split` has a row of `Routing.split` for each place, and `stay` is the station's `Routing.stay`."""
+def _chosen(
+    drawn: Histories, places: Outlets, held: Floats | None, split: Floats, stay: Floats
+) -> tuple[Floats, Iterator[Floats]]:
+    """Returns the θ that each task needs to leave its device, and for each place the chance that each task
+    goes there if it leaves.
+
+    The θ is the cost per cycle of the task's cheapest place. That cost is moved slightly up or down, so that
+    a θ equal to it leaves as often as the weights say. `split` has a row of `Routing.split` for each place,
+    and `stay` is the station's `Routing.stay`.
+    """
     least = places.least_cost(drawn, held)
+
+    def options() -> Iterator[tuple[Bools, Floats]]:
+        for weights, cost in zip(split, places.costs(drawn, held), strict=False):
+            cheapest = cost <= least * (1 + TIE)
+            yield cheapest, cheapest * weights[drawn.program]
+
     weight, tied = np.zeros((2, least.size))
-    for weights, cost in zip(split, places.costs(drawn, held), strict=False):
-        cheapest = cost <= least * (1 + TIE)
-        weight += cheapest * weights[drawn.program]
+    for cheapest, own in options():
+        weight += own
         tied += cheapest
     leaves = drawn.draw < ratio(weight, weight + stay[drawn.program], tied / (tied + 1))
-    return least * np.where(leaves, 1 - TIE, 1 + TIE)
+    chances = (ratio(own, weight, cheapest / tied.clip(1)) for cheapest, own in options())
+    return least * np.where(leaves, 1 - TIE, 1 + TIE), chances
 
 
 def _among(
@@ -114,19 +126,23 @@ def _among(
         drawn, (stretch, refusals) = responder.histories, met[number].tolist()
         around = Surroundings(plan.stretch, plan.downlink_stretch, stretch, refused=1 - 1 / refusals)
         assert market.queues is not None
-        cost = _needed(drawn, places, market.queues.held, *ties)
+        cost, chances = _chosen(drawn, places, market.queues.held, *ties)
         (theta, wait), counted = responder.seen(cost, around), drawn.time >= responder.since
         gone = (theta >= cost) & counted & np.isfinite(drawn.upload_time + drawn.download_time)
         cycles, tasks = drawn.workload[gone], np.bincount(drawn.program, counted, programs).clip(1)
         stretched = (around.stretch - 1) * drawn.band_time[gone]
         stretched += (around.downlink_stretch - 1) * drawn.download_time[gone]
-        terms = None, cycles, drawn.bits[gone], drawn.theta[gone] * cycles - stretched
-        leaving = np.array([np.bincount(drawn.program[gone], each, programs) / tasks for each in terms])
+        terms = 1.0, cycles, drawn.bits[gone], drawn.theta[gone] * cycles - stretched
+
+        def by_program(values: Floats) -> Floats:
+            return np.asarray(np.bincount(drawn.program[gone], values, programs) / tasks)
+
+        leaving = np.stack([[by_program(chance[gone] * each) for each in terms] for chance in chances], 1)
+        sent = leaving[0].sum(axis=0)
         band, upload = (
-            ratio(np.bincount(drawn.program[gone], each[gone], programs) / tasks, leaving[0], 0.0)
-            for each in (drawn.band_time, drawn.upload_time)
+            ratio(by_program(each[gone]), sent, 0.0) for each in (drawn.band_time, drawn.upload_time)
         )
-        caused = link_stretch(market, 0, band, leaving[0] / refusals) if market.uplink else stretch
+        caused = link_stretch(market, 0, band, sent / refusals) if market.uplink else stretch
         played[number] = Followed(market, leaving, wait, upload + (caused - 1) * band, caused)
         return responder.left
 
@@ -232,27 +248,18 @@ def followed_at(setup: Setup, time: float, since: float) -> list[Followed]:
 
 
 def with_backlogs(setup: Setup, flows: Flows, stations: Sequence[Followed]) -> Flows:
-    """Returns a network's `flows`, rescaled so that each station's devices offload what `stations` says for
-    one phase between events.
-
-    A program's tasks divide among the routes as they do in `flows`. If `flows` offloads none of them, they
-    take the route that is cheapest for their mean size.
-    """
+    """Returns a network's `flows`, changed so that each station's devices send on each route what `stations`
+    says for one phase between events."""
     if all(each.leaving is None for each in stations):
         return flows
     first, saving = destinations_of(setup.scenario).first, flows.saving.copy()
     sums = np.array([flows.tasks, flows.cycles, flows.bits])
     waits = np.nan * saving if flows.device_wait is None else flows.device_wait.copy()
-    for station, (followed, places) in enumerate(zip(stations, _places(setup), strict=True)):
-        if (leaving := followed.leaving) is None:
-            continue
-        own, totals = sums[:, first[station] : first[station + 1]], leaving * flows.generated[station]
-        asked, delay, per_bit = (column[: own.shape[1]] for column in places)
-        seconds = delay[:, None] * leaving[0] + per_bit[:, None] * leaving[2]
-        cost = asked + seconds / np.where(leaving[1] > 0, leaving[1], 1.0)
-        weights = np.where(own.any(axis=1, keepdims=True), own, cost == cost.min(axis=0))
-        own[:] = weights * ratio(totals[:3], weights.sum(axis=1), 0.0)[:, None]
-        saving[station], waits[station] = totals[3], followed.wait
+    for station, followed in enumerate(stations):
+        if followed.leaving is not None:
+            totals = followed.leaving * flows.generated[station]
+            sums[:, first[station] : first[station + 1]] = totals[:3]
+            saving[station], waits[station] = totals[3].sum(axis=0), followed.wait
     return replace(flows, tasks=sums[0], cycles=sums[1], bits=sums[2], saving=saving, device_wait=waits)
 
 
