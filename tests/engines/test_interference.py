@@ -156,7 +156,8 @@ def test_generated_cells_agree_with_a_plain_simulator(tmp_path, engine, seed):
     metres = np.linalg.norm(points[:, None] - stations, axis=2).clip(10)
     assert records.station.tolist() == metres.argmin(axis=1).tolist()
     plain = assert_agrees(records, 1e12 / metres**4, busy, loaded)
-    assert (plain.noise > plain.spent).any()
+    # By chance every device may be nearest to one station, and then no other cell interferes.
+    assert (plain.noise > plain.spent).any() == (len(set(records.station.tolist())) > 1)
 
 
 @pytest.mark.parametrize(
