@@ -82,7 +82,8 @@ def assert_holds(outcome):
     assert outcome.converged
     assert outcome.delay_error <= 0.05
     assert outcome.profit_error <= 0.02 or outcome.profit_within_interval
-    assert outcome.gain is None or outcome.gain >= -3 * outcome.gain_error
+    # Prices that differ only by rounding give a gain of that size, with almost no sampling error.
+    assert outcome.gain is None or outcome.gain >= -3 * outcome.gain_error - 1e-9
 
 
 @pytest.mark.slow

@@ -101,7 +101,7 @@ def test_a_competing_station_that_drops_tasks_gains_nothing_by_another_price(mon
             "programs": [job | {"input": {"dist": "uniform", "low": 1e5, "high": 2e7}}],
             "devices": {"count": 20, "cpu": 1e9, "queue": False},
             "network": {"grid": 2, "spacing": 400, "reach": 1},
-            "game": {"belief": "measured", "stations": "competing"},
+            "game": {"pricing": "differentiated", "belief": "measured", "stations": "competing"},
             "arrivals": {"process": "poisson", "rate": 0.5, "duration": 500},
         }
     )
