@@ -224,7 +224,7 @@ def _use(run, stations):
             asked + np.minimum(access, tasks.uplink_delay),
             asked + tasks.uplink_delay,
         ),
-        "downlink_use": (settings.downlink, tasks.finish - download, tasks.finish),
+        "downlink_use": (settings.downlink, tasks.finish - download, tasks.finish.where(download.notna())),
     }
     for key, (link, start, end) in bands.items():
         cells = (tasks[on_air & (tasks.station == name)] for name in stations)

@@ -5,6 +5,7 @@ import re
 import pytest
 
 import mecnet
+from mecnet.scenario.distributions import variance
 from tests.generated.scenarios import draw
 from tests.results.recomputed import OPEN, Mean, recomputed
 from tests.support import LONG, warned
@@ -74,7 +75,11 @@ def assert_agrees(given, expected, students, path=""):
 def test_the_summary_of_a_generated_scenario_is_that_of_its_records(seed, tmp_path):
     scenario = draw(seed, 1500).load(tmp_path, {"game.belief": None, "run.compare": None})
     result = mecnet.run(scenario)
-    students = not warned(result.summary, "Heavy-tailed")
+    # A random density times a random input has a heavy tail. That widens the interval of a station's smaller
+    # sample, while the warning is about the whole run's.
+    sizes = zip(scenario.catalogue.densities, scenario.catalogue.inputs, strict=True)
+    products = len(scenario.layout.names) > 1 and any(all(x and variance(x) for x in pair) for pair in sizes)
+    students = not (products or warned(result.summary, "Heavy-tailed"))
     assert_agrees(result.summary, recomputed(result, scenario), students)
 
 
