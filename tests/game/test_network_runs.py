@@ -72,21 +72,24 @@ def test_a_lone_station_serves_what_it_planned_against_the_cloud():
     assert result.summary["network"]["cloud"]["delay"] == pytest.approx(0.1)
 
 
+def beside_a_far_cloud(sizes, rate):
+    return {
+        "station": {"cpu": 1e9, "preinstalled": True},
+        "programs": [{"name": "p", "workload": sizes, "price": 0}],
+        "devices": {"count": 10, "cpu": 1e7, "theta": 1e-7},
+        "cloud": {"cpu": 1e9, "price": 5e-10, "latency": 1},
+        "game": {"pricing": "fixed"},
+        "arrivals": {"process": "poisson", "rate": rate, "duration": 2000},
+    }
+
+
 def test_tasks_of_one_size_that_are_tied_between_two_places_divide_as_planned():
     """A long task's cycle costs 1 + 0.5 + 2·1/2 ns in the cloud, and 1/(1 - ρ) ns at the station, so ρ = 0.6.
 
     The short tasks bring 0.4 of that and a quarter of the long ones the rest, which leaves 0.3 a second.
     """
     sizes = {"dist": "choice", "values": [5e8, 2e9], "weights": [2, 1]}
-    scenario = {
-        "station": {"cpu": 1e9, "preinstalled": True},
-        "programs": [{"name": "p", "workload": sizes, "price": 0}],
-        "devices": {"count": 10, "cpu": 1e7, "theta": 1e-7},
-        "cloud": {"cpu": 1e9, "price": 5e-10, "latency": 1},
-        "game": {"pricing": "fixed"},
-        "arrivals": {"process": "poisson", "rate": 0.12, "duration": 2000},
-    }
-    summary = run(scenario).summary
+    summary = run(beside_a_far_cloud(sizes, rate=0.12)).summary
     (flow,) = [own for own in summary["network"]["flows"] if own["server"] == "cloud"]
     assert flow["predicted_tasks"] == pytest.approx(0.3 * 2000, rel=1e-6)
     assert_flows_hold(summary)
@@ -99,15 +102,7 @@ def test_a_tie_holds_for_long_tasks_among_more_sizes_than_classes(monkeypatch):
     """
     monkeypatch.setattr("mecnet.planning.network._CLASSES", 8)
     sizes = {"dist": "choice", "values": [*np.linspace(4e8, 7e8, 20).tolist(), 2e9]}
-    scenario = {
-        "station": {"cpu": 1e9, "preinstalled": True},
-        "programs": [{"name": "p", "workload": sizes, "price": 0}],
-        "devices": {"count": 10, "cpu": 1e7, "theta": 1e-7},
-        "cloud": {"cpu": 1e9, "price": 5e-10, "latency": 1},
-        "game": {"pricing": "fixed"},
-        "arrivals": {"process": "poisson", "rate": 0.105, "duration": 2000},
-    }
-    summary = run(scenario).summary
+    summary = run(beside_a_far_cloud(sizes, rate=0.105)).summary
     (flow,) = [own for own in summary["network"]["flows"] if own["server"] == "cloud"]
     assert flow["predicted_tasks"] == pytest.approx(0.025 * 2000, rel=0.01)
     assert_flows_hold(summary)
